@@ -1,0 +1,6 @@
+"""Compiled fitting scans. Each job is a subpackage: start with `scanfit.qtl`."""
+
+from scanfit._version import __version__
+from scanfit.runtime.errors import InputError
+
+__all__ = ["InputError", "__version__"]

@@ -1,0 +1,94 @@
+"""Output files that appear whole or not at all, and tables as CSV or as aligned text."""
+
+import csv
+import math
+import os
+import secrets
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from scanfit.runtime.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Columns: TypeAlias = Mapping[str, Any]
+
+
+def require_writable(path: PathLike) -> None:
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"Cannot write {target}: it is a folder.")
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+    if not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise InputError(f"Cannot write {target}: permission denied.")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A path beside the target. It takes the target's place once the block has ended well."""
+    require_writable(path)
+    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must not be renamed over
+        yield Path(path)
+        return
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
+    try:
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_rows(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
+
+
+def write_csv(path: PathLike, columns: Columns) -> None:
+    rows = (["NA" if cell is None else cell for cell in record.values()] for record in records(columns))
+    write_rows(path, [list(columns), *rows])
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON can hold it: Python's own types, and None for what is not finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def records(columns: Columns) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*plain(columns).values(), strict=True)]
+
+
+def text_table(columns: Columns, formats: Mapping[str, str] | None = None, most: int | None = None) -> str:
+    """Aligned text. Floats get two decimals unless `formats` names their column."""
+
+    def show(name: str, value: Any) -> str:
+        if value is None:
+            return "-"
+        return format(value, (formats or {}).get(name, ".2f")) if isinstance(value, float) else str(value)
+
+    rows = records(columns)
+    cells: list[Sequence[str]] = [list(columns), *([show(*cell) for cell in row.items()] for row in rows[:most])]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    left = [bool(rows) and isinstance(rows[0][name], str) for name in columns]
+    lines = [
+        "  ".join(
+            cell.ljust(width) if text else cell.rjust(width)
+            for cell, width, text in zip(row, widths, left, strict=True)
+        ).rstrip()
+        for row in cells
+    ]
+    if most is not None and len(rows) > most:
+        lines.append(f"... and {len(rows) - most:,} more rows")
+    return "\n".join(lines)

@@ -1,0 +1,100 @@
+"""What every result can do: print, export, plot, and go to and from HDF5."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from scanfit.io.output import Columns, PathLike, plain, replacing, write_csv
+from scanfit.io.store import Provenance, creating, opening, read_record, write_record
+from scanfit.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KINDS: dict[str, type["Result"]] = {}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(ABC):
+    """The base of all results.
+
+    Attributes
+    ----------
+    notes
+        What the run assumed, dropped or advises.
+    provenance
+        Options, seed and hashes of the inputs.
+    """
+
+    kind: ClassVar[str]
+    notes: tuple[str, ...]
+    provenance: Provenance
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
+
+    @abstractmethod
+    def _summary(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _columns(self) -> Columns: ...
+
+    @abstractmethod
+    def _text(self) -> str: ...
+
+    @abstractmethod
+    def _draw(self, figure: "Figure") -> None: ...
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return dict(plain({"kind": self.kind, **self._summary(), "notes": self.notes}))
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the main table, as `--csv` does."""
+        write_csv(path, self._columns())
+
+    def to_frame(self) -> Any:
+        """The main table as a data frame. Needs pandas."""
+        import pandas
+
+        return pandas.DataFrame(dict(self._columns()))
+
+    def save(self, path: PathLike) -> None:
+        """Write HDF5, as `--out` does."""
+        with creating(path, self.kind) as file:
+            write_record(file, self)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the result, and save the picture if a .png, .svg or .pdf path is given."""
+        if path is not None:
+            require_plot_format(path)
+        from matplotlib import rc_context
+        from matplotlib.figure import Figure
+
+        style = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+        with rc_context(style):  # type: ignore[arg-type]
+            figure = Figure(layout="constrained", dpi=130)
+            self._draw(figure)
+            if path is not None:
+                with replacing(path) as draft:
+                    figure.savefig(draft, format=Path(path).suffix[1:].lower())
+        return figure
+
+
+def require_plot_format(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"Cannot plot to {path}: the name must end in .png, .svg or .pdf.")
+
+
+def load_result(path: PathLike) -> Result:
+    """Read back a result of any kind that has been imported."""
+    with opening(path) as file:
+        kind = file.attrs["kind"]
+        if kind not in _KINDS:
+            raise InputError(f"{path} holds '{kind}', which is not a result that this version can show.")
+        return read_record(file, _KINDS[kind])

@@ -1,0 +1,137 @@
+"""The one HDF5 store: frozen dataclasses to and from plain, versioned HDF5.
+
+A field that holds an array or a tuple becomes a dataset, a nested dataclass a group, and a number
+or a text an attribute. A field that is None is left out. Field names are thus the file format:
+see docs/files.md before you rename one.
+"""
+
+import dataclasses
+import json
+import platform
+import types
+import typing
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from scanfit._version import __version__
+from scanfit.io.output import PathLike, plain, replacing
+from scanfit.runtime.errors import InputError
+
+FORMAT_NAME = "scanfit"
+FORMAT_VERSION = 1
+OLDEST_VERSION = 1
+
+Record = TypeVar("Record")
+
+
+@dataclasses.dataclass(frozen=True)
+class Provenance:
+    """How a result was made. `options` and `inputs` (file name to SHA-256) are JSON texts."""
+
+    options: str = "{}"
+    inputs: str = "{}"
+    seed: int | None = None
+    created: str = dataclasses.field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+    scanfit_version: str = __version__
+
+
+def provenance(options: Mapping[str, Any], inputs: str, seed: int | None = None) -> Provenance:
+    def describe(value: Any) -> Any:
+        if dataclasses.is_dataclass(value):
+            return {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        if isinstance(value, list | tuple):
+            return [describe(item) for item in value]
+        return plain(value) if value is None or np.isscalar(value) else f"<{type(value).__name__}>"
+
+    return Provenance(json.dumps({name: describe(value) for name, value in options.items()}), inputs, seed)
+
+
+def axes(*dimensions: str, units: str | None = None) -> Any:
+    """A required dataclass field whose dataset carries these dimension labels and units."""
+    return dataclasses.field(metadata={"dimensions": dimensions, "units": units})
+
+
+def label(dataset: h5py.Dataset, dimensions: tuple[str, ...], units: str | None = None) -> h5py.Dataset:
+    for dimension, name in zip(dataset.dims, dimensions, strict=False):
+        dimension.label = name
+    if units:
+        dataset.attrs["units"] = units
+    return dataset
+
+
+def is_hdf5(path: PathLike) -> bool:
+    return Path(path).is_file() and bool(h5py.is_hdf5(path))
+
+
+@contextmanager
+def creating(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    """A new file, which replaces any at `path` only once the block has ended well."""
+    with replacing(path) as draft, h5py.File(draft, "w", locking=False) as file:
+        file.attrs.update(format=FORMAT_NAME, format_version=FORMAT_VERSION, kind=kind)
+        packages = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py")}
+        file.attrs["versions"] = json.dumps({"python": platform.python_version(), **packages})
+        yield file
+
+
+@contextmanager
+def opening(path: PathLike) -> Iterator[h5py.File]:
+    """One of our files, checked for its format and version."""
+    if not is_hdf5(path):
+        raise InputError(f"{path} {'is not an HDF5 file' if Path(path).exists() else 'does not exist'}.")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if str(file.attrs.get("format")) != FORMAT_NAME:
+                raise InputError(f"{path} is an HDF5 file that scanfit did not write.")
+            found = file.attrs["format_version"]
+            if found > FORMAT_VERSION:
+                raise InputError(f"{path} has format version {found}, which is too new. Upgrade scanfit.")
+            if found < OLDEST_VERSION:
+                raise InputError(f"{path} has format version {found}, which is too old for any release.")
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is damaged or incomplete: {error}") from None
+
+
+def write_record(group: h5py.Group, record: Any) -> None:
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if value is None or field.name in group:
+            continue
+        if dataclasses.is_dataclass(value):
+            write_record(group.create_group(field.name), value)
+        elif isinstance(value, np.ndarray | tuple):
+            data = np.asarray(value)
+            if data.dtype.kind in "UO" or (isinstance(value, tuple) and not value):
+                dataset = group.create_dataset(field.name, data=data.astype(object), dtype=h5py.string_dtype())
+            else:
+                dataset = group.create_dataset(field.name, data=data)
+            label(dataset, field.metadata.get("dimensions", ()), field.metadata.get("units"))
+        else:
+            group.attrs[field.name] = value
+
+
+def read_record(group: h5py.Group, record_type: type[Record]) -> Record:
+    values: dict[str, Any] = {}
+    for name, hint in typing.get_type_hints(record_type).items():
+        if typing.get_origin(hint) is typing.ClassVar:
+            continue
+        union = typing.get_origin(hint) in (types.UnionType, typing.Union)
+        options = typing.get_args(hint) if union else (hint,)
+        if name in group.attrs:
+            value = group.attrs[name]
+            values[name] = value.item() if isinstance(value, np.generic) else value
+        elif name not in group and type(None) in options:
+            values[name] = None
+        elif isinstance(node := group[name], h5py.Group):
+            values[name] = read_record(node, options[0])
+        else:
+            data = node.asstr()[()] if h5py.check_string_dtype(node.dtype) else node[()]
+            values[name] = tuple(data.tolist()) if typing.get_origin(options[0]) is tuple else data
+    return record_type(**values)

@@ -1,0 +1,85 @@
+"""Small least-squares solves by the root-free Cholesky factorisation, A = L D L'.
+
+All three forms drop a column whose pivot is at most `tolerance`: it loses its degree of freedom and
+explains nothing. With the response as the last column, the last pivot is the residual sum of squares.
+"""
+
+from scanfit.runtime.arrays import Floats
+from scanfit.runtime.jit import inline, kernel, leaf
+from scanfit.runtime.lanes import NARROW, WIDE, load, store, where_above
+
+
+@inline
+def eliminate_lanes(a: Floats, start: int, stop: int, size: int, tolerance: float) -> None:
+    """Eliminate columns `start` to `stop` of WIDE matrices at once, held as lower triangles `a[i, j, :]`.
+
+    Leaves L below the diagonal, 1/D (0 if dropped) on it, and the Schur complement beyond `stop`.
+    """
+    for j in range(start, stop):
+        pivot = load(a, (j, j, 0), WIDE)
+        inverse = where_above(pivot, tolerance, 1.0 / pivot)
+        store(a, (j, j, 0), inverse)
+        for i in range(size - 1, j, -1):
+            factor = load(a, (i, j, 0), WIDE) * inverse
+            for t in range(j + 1, i + 1):
+                store(a, (i, t, 0), load(a, (i, t, 0), WIDE) - factor * load(a, (t, j, 0), WIDE))
+            store(a, (i, j, 0), factor)
+
+
+@inline
+def last_pivot(a: Floats, size: int, tolerance: float) -> float:
+    """The last pivot of one matrix, held as the upper triangle of `a[:size, :size]`, which is overwritten.
+
+    `a` needs a spare last row, and rows padded to a multiple of NARROW.
+    """
+    inverses = a.shape[0] - 1
+    pivot = 0.0
+    for j in range(size):
+        for chunk in range(j - j % NARROW, size, NARROW):
+            row = load(a, (j, chunk), NARROW)
+            for t in range(j):
+                row -= load(a, (t, chunk), NARROW) * (a[t, j] * a[inverses, t])
+            store(a, (j, chunk), row)
+        pivot = a[j, j]
+        a[inverses, j] = 1.0 / pivot if pivot > tolerance else 0.0
+    return pivot
+
+
+@inline
+def dot(a: Floats, i: int, b: Floats, j: int) -> float:
+    """The inner product of rows `a[i]` and `b[j]`."""
+    product = 0.0
+    for t in range(a.shape[1]):
+        product += a[i, t] * b[j, t]
+    return product
+
+
+@leaf
+def orthogonalise(columns: Floats, start: int, stop: int, tolerance: float, factors: Floats) -> None:
+    """Make rows `start` to `stop` of `columns` orthogonal to all rows before them (modified Gram-Schmidt).
+
+    `factors` gets L and 1/D of their Gram matrix, as `eliminate_lanes` leaves them. Since that matrix
+    is never formed, columns that are nearly collinear lose half as many digits.
+    """
+    for j in range(start, stop):
+        for t in range(j):
+            factor = dot(columns, j, columns, t) * factors[t, t]
+            factors[j, t] = factor
+            if factor != 0.0:
+                for i in range(columns.shape[1]):
+                    columns[j, i] -= factor * columns[t, i]
+        pivot = dot(columns, j, columns, j)
+        factors[j, j] = 1.0 / pivot if pivot > tolerance else 0.0
+
+
+@kernel
+def orthonormalise(columns: Floats, tolerance: float, factors: Floats) -> None:
+    """Make the rows of `columns` orthonormal, in order. A dropped row becomes zero."""
+    size = columns.shape[0]
+    for j in range(size):
+        orthogonalise(columns, j, j + 1, tolerance, factors)
+        if factors[j, j] > 0.0:  # a second pass restores what cancellation took
+            orthogonalise(columns, j, j + 1, tolerance, factors)
+    for j in range(size):
+        for i in range(columns.shape[1]):
+            columns[j, i] *= factors[j, j] ** 0.5

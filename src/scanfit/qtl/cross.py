@@ -1,0 +1,182 @@
+"""A cross in memory: its map, its calls and its traits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from scanfit.io.store import axes
+from scanfit.qtl.options import Grid, names
+from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.errors import InputError, counted, unknown
+
+NO_CALL, AA, AB, BB, NOT_BB, NOT_AA = range(6)
+FEMALE, MALE, UNKNOWN_SEX = 0, 1, -1
+CROSS_TYPES = {
+    "bc": "backcross",
+    "f2": "F2 intercross",
+    "riself": "selfed RIL",
+    "risib": "sib-mated RIL",
+    "dh": "doubled haploid",
+}
+INBRED = ("riself", "risib", "dh")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Traits:
+    """The columns measured on the individuals: traits, covariates, sex and so on.
+
+    `values` is NaN where a value is missing, and `texts` is "". For each text column, `text_origins`
+    says where its first cell that is not a number stands.
+    """
+
+    names: tuple[str, ...] = axes("trait")
+    values: Floats = axes("trait", "individual")
+    text_names: tuple[str, ...] = axes("text")
+    texts: Array = axes("text", "individual")
+    text_origins: tuple[str, ...] = axes("text")
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        return dict(zip(self.names + self.text_names, [*self.values, *self.texts], strict=True))
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._columns:
+            raise unknown("trait or covariate", name, self._columns)
+        return self._columns[name]
+
+    def numeric(self, name: str) -> Floats:
+        values = self[name]
+        if values.dtype == object:
+            raise InputError(
+                f"The column '{name}' is not numeric: {self.text_origins[self.text_names.index(name)]}. "
+                "If that stands for a missing value, name it with --na."
+            )
+        if np.isinf(values).any():
+            raise InputError(f"The column '{name}' holds {counted(np.isinf(values).sum(), 'infinite value')}.")
+        return values
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Cross:
+    """An experimental cross. Get one from `read_cross`, `cross_from_arrays` or `simulate`.
+
+    Attributes
+    ----------
+    cross_type
+        "bc", "f2", "riself", "risib" or "dh".
+    ids
+        The individuals' IDs.
+    markers, marker_chromosomes, positions_cm
+        The map, in order along each chromosome.
+    calls : int8, shape (markers, individuals)
+        0 missing, 1 AA, 2 AB, 3 BB, 4 not BB, 5 not AA. Males are AA or BB on X.
+    genotype_names
+        What the file called AA, AB and BB.
+    traits
+        `traits[name]` is a column, with a value for each individual.
+    sex, direction
+        0 female, 1 male, -1 unknown; and R/qtl's `pgm`. They matter on X only.
+    x_chromosome
+        The name of the X chromosome, or "".
+    x_problem
+        Why X cannot be analysed, or "".
+    grid
+        The grid that analyses use unless they are given one.
+    notes
+        What reading assumed or dropped.
+    """
+
+    cross_type: str
+    ids: tuple[str, ...] = axes("individual")
+    markers: tuple[str, ...] = axes("marker")
+    marker_chromosomes: Array = axes("marker")
+    positions_cm: Floats = axes("marker", units="cM")
+    calls: Array = axes("marker", "individual")
+    genotype_names: tuple[str, ...]
+    traits: Traits
+    sex: Array = axes("individual")
+    direction: Array = axes("individual")
+    x_chromosome: str = ""
+    x_problem: str = ""
+    grid: Grid = field(default_factory=Grid)
+    notes: tuple[str, ...] = ()
+    inputs: str = "{}"
+
+    @property
+    def n_individuals(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def chromosomes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.marker_chromosomes.tolist()))
+
+    def select(self, chromosomes: Sequence[str | int] = (), *, skip: Sequence[str | int] = ()) -> Self:
+        """The cross on some of its chromosomes (all by default), less those in `skip`."""
+        # Scripts skip X for every cross, whether or not it has one.
+        skipped = [name for name in names(skip) if name.upper() != "X" or self.x_chromosome]
+        wanted = {chromosome_name(self, name) for name in names(chromosomes) or self.chromosomes}
+        wanted -= {chromosome_name(self, name) for name in skipped}
+        if not wanted:
+            raise InputError("No chromosome is left to analyse.")
+        keep = np.isin(self.marker_chromosomes, list(wanted))
+        has_x = self.x_chromosome in wanted
+        return replace(
+            self,
+            markers=tuple(name for name, kept in zip(self.markers, keep, strict=True) if kept),
+            marker_chromosomes=self.marker_chromosomes[keep],
+            positions_cm=self.positions_cm[keep],
+            calls=self.calls[keep],
+            x_chromosome=self.x_chromosome if has_x else "",
+            x_problem=self.x_problem if has_x else "",
+        )
+
+    def __repr__(self) -> str:
+        sizes = (
+            counted(self.n_individuals, "individual"),
+            f"{counted(len(self.markers), 'marker')} on {counted(len(self.chromosomes), 'chromosome')}",
+            counted(len(self.traits.names), "numeric trait"),
+        )
+        return f"{CROSS_TYPES[self.cross_type]}: {', '.join(sizes)}"
+
+
+def chromosome_name(cross: Cross, name: str) -> str:
+    """The cross's own spelling of a chromosome's name."""
+    if name in cross.chromosomes:
+        return name
+    if name.upper() == "X" and cross.x_chromosome:
+        return cross.x_chromosome
+    raise unknown("chromosome", name, cross.chromosomes)
+
+
+def marker_rows(cross: Cross, chromosome: str) -> slice:
+    rows = np.flatnonzero(cross.marker_chromosomes == chromosome)
+    return slice(int(rows[0]), int(rows[-1]) + 1)
+
+
+def is_sex_linked(cross: Cross, chromosome: str) -> bool:
+    """Whether genotypes here depend on sex. An inbred line is AA or BB on X as elsewhere."""
+    return chromosome == cross.x_chromosome and cross.cross_type not in INBRED
+
+
+def x_groups(cross: Cross) -> dict[str, Array]:
+    """The groups that differ in the two genotypes that they can have on X, as masks."""
+    female = cross.sex == FEMALE
+    return {
+        "females": female & (cross.direction == 0),
+        "reverse females": female & (cross.direction == 1),
+        "males": cross.sex == MALE,
+    }
+
+
+def genotype_pairs(cross: Cross, chromosome: str) -> Array:
+    """The lowest and highest call that each individual can have here, with shape (2, individuals)."""
+    low = np.full(cross.n_individuals, AA)
+    high = np.full(cross.n_individuals, AB if cross.cross_type == "bc" else BB)
+    if is_sex_linked(cross, chromosome):
+        groups = x_groups(cross)
+        low[groups["reverse females"]] = AB
+        high[:] = np.where(groups["females"], AB, BB)
+    return np.array([low, high])

@@ -1,0 +1,1 @@
+"""From calls to expected genotypes anywhere on a chromosome."""

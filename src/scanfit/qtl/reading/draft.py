@@ -1,0 +1,82 @@
+"""A cross as a file states it, before its codes mean anything."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scanfit.io.table import MISSING, number
+from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.errors import InputError, Notes, listing
+
+
+class Codebook(dict[str, int]):
+    """Numbers each distinct genotype code as it is met, so that a call takes one byte."""
+
+    def __init__(self, where: str) -> None:
+        self.where = where
+
+    def __missing__(self, code: str) -> int:
+        if len(self) == 256:
+            raise InputError(
+                f"{self.where} holds more than 256 different genotype codes, such as "
+                f"{listing(list(self)[-4:])}. Genotypes must be calls, not dosages or probabilities."
+            )
+        self[code] = len(self)
+        return self[code]
+
+    def encode(self, cells: Sequence[str]) -> bytes:
+        return bytes(map(self.__getitem__, cells))
+
+
+def stack(rows: Sequence[bytes], width: int) -> Array:
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), width)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A trait column as text. `lines` gives each cell's line in `file`, or is empty."""
+
+    cells: Sequence[str]
+    file: str
+    lines: Sequence[int] = ()
+    decimal_comma: bool = False
+
+
+@dataclass(kw_only=True)
+class Draft:
+    """`tokens`, of shape (markers, individuals), holds the numbers that `codebook` gave the calls."""
+
+    name: str
+    markers: Sequence[str]
+    chromosomes: Sequence[str]
+    positions_cm: Floats | None
+    codebook: Codebook
+    tokens: Array
+    notes: Notes
+    columns: dict[str, Column] = field(default_factory=dict)
+    ids: Sequence[str] | None = None
+    marker_lines: Sequence[int] = ()
+    individual_lines: Sequence[int] = ()
+    # What the format itself declares:
+    cross_type: str | None = None
+    meanings: dict[str, int] | None = None
+    unlisted_are_missing: bool = False
+    likely_inbred: str | None = None
+    missing: frozenset[str] = MISSING
+    x_chromosome: str | None = None
+    sex: Sequence[str] | None = None
+    direction: Sequence[str] | None = None
+
+    def place(self, marker: int, individual: int) -> str:
+        """Where a call stands, for a message."""
+        who = f"individual {self.ids[individual] if self.ids else individual + 1}"
+        lines = self.individual_lines[individual : individual + 1] or self.marker_lines[marker : marker + 1]
+        return ", ".join([self.name, *(f"line {line}" for line in lines), f"marker {self.markers[marker]}", who])
+
+
+def positions(cells: Sequence[str], markers: Sequence[str], where: str, decimal_comma: bool) -> Floats:
+    values = np.array([number(cell, decimal_comma) for cell in cells], float)
+    for bad in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise InputError(f"{where}: the position of marker {markers[bad]} is '{cells[bad]}', not a number of cM.")
+    return values

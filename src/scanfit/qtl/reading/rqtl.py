@@ -1,0 +1,101 @@
+"""R/qtl's comma-separated layouts: csv and csvr, and the genotype halves of csvs and csvsr."""
+
+from collections.abc import Sequence
+from itertools import chain, islice
+
+from scanfit.io.table import MISSING, Table, number, require_unique
+from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack
+from scanfit.runtime.errors import InputError, Notes
+
+_LAYOUT = (
+    "In R/qtl's layout, row 1 names the traits and then the markers, and row 2 is blank under the "
+    "traits and gives each marker's chromosome (or the same with rows and columns swapped)."
+)
+
+
+def read_rqtl(table: Table, notes: Notes, has_trait_file: bool) -> Draft:
+    head = [cells for _, cells in islice(table, 3)]
+    if len(head) < 2 or len(table.header) < 2:
+        raise InputError(f"{table.name} is too small to hold a cross. {_LAYOUT}")
+    # R's write.csv adds a nameless first column that numbers the rows.
+    skip = int(not table.header[0] and all(cells[0].isdigit() for cells in head))
+    rotated = head[0][skip] not in MISSING
+    if rotated and "".join(table.header[skip + 1 : skip + 2]) not in MISSING:
+        raise InputError(f"{table.name} has no row of chromosomes. {_LAYOUT}")
+    notes.info(f"Read {table.name} in R/qtl's {'csv' + 's' * has_trait_file + 'r' * rotated} layout.")
+    return _markers_in_rows(table, skip, notes) if rotated else _markers_in_columns(table, skip, notes)
+
+
+def _holds_positions(under_traits: Sequence[str], under_markers: Sequence[str], decimal_comma: bool) -> bool:
+    numeric = sum(number(cell, decimal_comma) is not None for cell in under_markers)
+    if not any(under_traits):
+        return numeric > 0
+    return all(cell in MISSING for cell in under_traits) and numeric == len(under_markers)
+
+
+def _markers_in_columns(table: Table, skip: int, notes: Notes) -> Draft:
+    rows = iter(table)
+    line, chromosomes = next(rows)
+    first = next((i for i in range(skip, len(chromosomes)) if chromosomes[i] not in MISSING), None)
+    if first is None:
+        raise InputError(f"{table.name}, line {line}: no chromosome is given. {_LAYOUT}")
+    names, markers = table.header[skip:first], table.header[first:]
+    require_unique(names, "trait name", table.name)
+    line, third = next(rows)
+    positions_cm = None
+    if _holds_positions(third[skip:first], third[first:], table.decimal_comma):
+        positions_cm = positions(third[first:], markers, f"{table.name}, line {line}", table.decimal_comma)
+    else:
+        rows = chain([(line, third)], rows)
+    codebook = Codebook(table.name)
+    lines, traits, calls = [], [], []
+    for line, cells in rows:
+        lines.append(line)
+        traits.append(cells[skip:first])
+        calls.append(codebook.encode(cells[first:]))
+    columns = zip(names, zip(*traits, strict=True), strict=False)
+    return Draft(
+        name=table.name,
+        markers=markers,
+        chromosomes=chromosomes[first:],
+        positions_cm=positions_cm,
+        codebook=codebook,
+        tokens=stack(calls, len(markers)).T,
+        notes=notes,
+        columns={name: Column(cells, table.name, lines, table.decimal_comma) for name, cells in columns},
+        individual_lines=lines,
+    )
+
+
+def _markers_in_rows(table: Table, skip: int, notes: Notes) -> Draft:
+    codebook = Codebook(table.name)
+    traits, lines, heads, calls = [], [], [], []
+    for line, cells in chain([(table.header_line, table.header)], table):
+        if cells[skip + 1] in MISSING and not heads:
+            traits.append((line, cells[skip:]))
+        else:
+            lines.append(line)
+            heads.append(cells[skip : skip + 3])
+            calls.append(codebook.encode(cells[skip + 3 :]))
+    if not heads or len(heads[0]) < 3:
+        raise InputError(f"{table.name} holds no markers. {_LAYOUT}")
+    require_unique([cells[0] for _, cells in traits], "trait name", table.name)
+    markers, chromosomes, third = zip(*heads, strict=True)
+    mapped = _holds_positions([cells[2] for _, cells in traits], third, table.decimal_comma)
+    if not mapped:
+        calls = [codebook.encode([cell]) + row for cell, row in zip(third, calls, strict=True)]
+    n_individuals = len(calls[0])
+    return Draft(
+        name=table.name,
+        markers=markers,
+        chromosomes=chromosomes,
+        positions_cm=positions(third, markers, table.name, table.decimal_comma) if mapped else None,
+        codebook=codebook,
+        tokens=stack(calls, n_individuals),
+        notes=notes,
+        columns={
+            cells[0]: Column(cells[2 + mapped :], table.name, [line] * n_individuals, table.decimal_comma)
+            for line, cells in traits
+        },
+        marker_lines=lines,
+    )

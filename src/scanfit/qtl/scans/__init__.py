@@ -1,0 +1,1 @@
+"""Scans of every position, and of every pair of positions."""

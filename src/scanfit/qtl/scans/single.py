@@ -1,0 +1,115 @@
+"""One-locus scans of traits and of their permutations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from scanfit.qtl.genetics.basis import Basis
+from scanfit.qtl.genetics.chromosome import Chromosome
+from scanfit.qtl.sample import TOLERANCE, Null, Sample, Shuffles, batches, lod_of
+from scanfit.qtl.scans.single_kernels import factor_positions, regress_positions
+from scanfit.qtl.scans.sweep import permuted_block, products, sweep_all, workspace
+from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, round_up
+from scanfit.runtime.lanes import WIDE
+from scanfit.runtime.workers import Workers
+
+_BATCH = 256  # permutations in a task
+_STRETCH_CELLS = 1 << 23  # chromosomes are joined up to this many positions times individuals
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The scores of consecutive chromosomes that share a null model, for all individuals."""
+
+    scores: Floats  # (blocks, scores, individuals, WIDE)
+    n_positions: int
+    sex_linked: bool
+
+    def unexplained(self, sample: Sample, null: Null, residuals: Floats) -> Floats:
+        """RSS1/RSS0, with shape (traits, positions)."""
+        modulators = (sample.modulators[:, None] * sample.splitters(self.sex_linked)).reshape(-1, sample.n)
+        out = np.empty((len(residuals), len(self.scores) * WIDE))
+        regress_positions(self.scores, sample.rows, modulators, null.covariates, residuals, TOLERANCE, out)
+        return out[:, : self.n_positions]
+
+
+def stretch_of(genome: Sequence[Chromosome]) -> Stretch:
+    columns = np.concatenate([part.scores().columns() for part in genome])
+    n_positions, n_scores, n = columns.shape
+    scores = aligned_zeros(round_up(n_positions, WIDE) // WIDE, n_scores, n, WIDE)
+    for block, (start, stop) in enumerate(batches(n_positions, WIDE)):
+        scores[block, ..., : stop - start] = columns[start:stop].transpose(1, 2, 0)
+    return Stretch(scores, n_positions, genome[0].sex_linked)
+
+
+def stretches(genome: Sequence[Chromosome], n_individuals: int) -> list[list[Chromosome]]:
+    """The genome cut into runs of chromosomes that are scanned together."""
+    runs = []
+    for _, alike in groupby(genome, lambda part: part.sex_linked):
+        runs.append([next(alike)])
+        for part in alike:
+            if (sum(map(len, runs[-1])) + len(part)) * n_individuals > _STRETCH_CELLS:
+                runs.append([])
+            runs[-1].append(part)
+    return runs
+
+
+def released(run: Sequence[Chromosome]) -> Stretch:
+    """A run's scores. Its chromosomes give up their own copies, which halves the memory of a dense map."""
+    stretch = stretch_of(run)
+    for part in run:
+        part.release()
+    return stretch
+
+
+class PermutedScan:
+    """One-locus models of one basis, factored once for any number of permutations."""
+
+    def __init__(self, basis: Basis, null: Null) -> None:
+        self.basis = basis
+        vectors = basis.vectors - (basis.vectors @ null.fixed.T) @ null.fixed
+        self.factors = factor_positions(vectors, basis.index, basis.weight, TOLERANCE)
+
+    def lowest(self, block: Floats, n_targets: int) -> Floats:
+        """The least RSS1/RSS0 for each permutation of a `permuted_block`, padding included."""
+        basis = self.basis
+        lowest = padded(np.ones((2, block.shape[1] // n_targets)), WIDE)
+        work = workspace(n_targets, basis.n_columns)
+        sweep_all(products(basis.vectors, block), basis.index, basis.weight, self.factors, basis.n_columns, work, TOLERANCE, lowest)
+        return lowest[0]
+
+
+def joined(bases: Sequence[Basis]) -> Basis:
+    starts = np.cumsum([0, *(len(basis.vectors) for basis in bases)])
+    return Basis(
+        np.concatenate([basis.vectors for basis in bases]),
+        np.concatenate([basis.index + start for basis, start in zip(bases, starts, strict=False)]),
+        np.concatenate([basis.weight for basis in bases]),
+    )
+
+
+def permuted_maxima(
+    run: Sequence[Chromosome], stretch: Stretch | None, sample: Sample, null: Null, residual: Floats, shuffles: Shuffles, workers: Workers
+) -> Floats:
+    """The highest LOD on a run of chromosomes, for each permutation."""
+    if sample.permutes_simply:
+        scanner = PermutedScan(joined([sample.scores(part) for part in run]).times(sample.modulators), null)
+        targets = np.vstack([null.moving, residual])
+
+        def lowest(orders: Ints) -> Floats:
+            return scanner.lowest(permuted_block(targets, orders), len(targets))[: len(orders)]
+
+    else:
+        scores = stretch or stretch_of(run)
+
+        def lowest(orders: Ints) -> Floats:
+            return np.array([scores.unexplained(sample.shuffled(order), null, residual[None]).min() for order in orders])
+
+    parts = []
+    spans = batches(shuffles.count, _BATCH if sample.permutes_simply else 16)
+    for part in workers.map(lambda span: lowest(shuffles.orders(sample, span)), spans):
+        parts.append(part)
+        workers.advance(len(part) * sum(map(len, run)))
+    return lod_of(np.concatenate([np.empty(0), *parts]), sample.n)

@@ -1,0 +1,57 @@
+"""What every analysis of one trait starts from."""
+
+from typing import Any
+
+from scanfit.io.output import PathLike
+from scanfit.io.store import provenance
+from scanfit.qtl.cross import Cross
+from scanfit.qtl.genetics.genome import build_genome
+from scanfit.qtl.options import Design, Grid, Run
+from scanfit.qtl.reading.files import as_cross
+from scanfit.qtl.sample import Shuffles, draw_sample, n_locus_columns
+from scanfit.qtl.significance import permutation_seed
+from scanfit.runtime.arrays import Floats
+from scanfit.runtime.errors import Notes
+from scanfit.runtime.workers import Workers
+
+
+def workers_for(run: Run | None) -> Workers:
+    return Workers(run.threads, run.progress) if run else Workers()
+
+
+class Study:
+    """A cross, a trait and the options, checked."""
+
+    def __init__(
+        self, cross: Cross | PathLike, trait: str, design: Design | None, grid: Grid | None, perms: int = 0, seed: int | None = None, merge_ties: bool = False
+    ) -> None:
+        self.cross, self.trait = as_cross(cross), trait
+        self.design, self.grid = design or Design(), grid or self.cross.grid
+        self.notes = Notes(self.cross.notes)
+        self.sample, self.values = draw_sample(self.cross, trait, self.design, self.notes)
+        self.genome = build_genome(self.cross, self.grid, self.notes, merge_ties)
+        self.sex_linked = any(part.sex_linked for part in self.genome)
+        self.shuffles = Shuffles(perms, permutation_seed(perms, seed), self.sex_linked)
+
+    def residual(self, sex_linked: bool) -> Floats:
+        """The trait's residual under a null model, scaled to length 1."""
+        return self.sample.residual(self.trait, self.values, sex_linked)[0]
+
+    def require_room(self, n_loci: int, n_interactions: int) -> None:
+        per_locus, per_interaction = n_locus_columns(self.sample, self.genome)
+        what = f"{n_loci} {'locus' if n_loci == 1 else 'loci'}" + " with interactions" * bool(n_interactions)
+        self.sample.require_room(self.trait, self.sex_linked, n_loci * per_locus + n_interactions * per_interaction, what)
+
+    def common(self, **options: Any) -> dict[str, Any]:
+        """The fields that all results have."""
+        options |= {
+            "trait": self.trait,
+            "cross_type": self.cross.cross_type,
+            "chromosomes": [part.name for part in self.genome],
+            "design": self.design,
+            "grid": self.grid,
+            "perms": self.shuffles.count,
+        }
+        seed = self.shuffles.seed if self.shuffles.count else None
+        record = provenance(options, self.cross.inputs, seed)
+        return {"trait": self.trait, "n": self.sample.n, "notes": tuple(self.notes), "provenance": record}

@@ -1,0 +1,1 @@
+"""JIT settings, threads, seeds and progress. Internal."""

@@ -1,0 +1,95 @@
+"""The one place that sets Numba's options and chooses the cache folder."""
+
+import hashlib
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SOURCE_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (scanfit[\w.]+) import", re.MULTILINE)
+# Without "nnan" and "ninf", which would remove tests for NaN and infinity.
+_FASTMATH = {"contract", "reassoc", "nsz"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It is cached on disk and releases the GIL."""
+    return _cached(_compile(function, _nrt=True), function.__module__)
+
+
+def driver(function: Function) -> Function:
+    """Compile a `kernel` whose outer loop is a `prange`. Call it through `Workers.drive`."""
+    only_prange = dict.fromkeys(
+        ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
+    )
+    return _cached(_compile(function, _nrt=True, parallel=only_prange), function.__module__)
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that kernels call and that allocates."""
+    return cast(Function, _compile(function, _nrt=True, no_cpython_wrapper=True))
+
+
+def leaf(function: Function) -> Function:
+    """Compile a function that kernels call and that neither allocates nor returns arrays.
+
+    It keeps no reference counts: those are atomic, and would cost more than a small fit does.
+    """
+    return cast(Function, _compile(function, _nrt=False, no_cpython_wrapper=True))
+
+
+def inline(function: Function) -> Function:
+    """Compile a `leaf` that is always merged into its caller."""
+    return cast(Function, _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True))
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options.setdefault("forceinline", False)  # Numba would otherwise hand a caller's setting down
+    return numba.njit(
+        nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options
+    )(function)
+
+
+def _cached(dispatcher: Any, module: str) -> Any:
+    """Cache in a folder named for all that the module imports, or not at all if none is writable.
+
+    Numba's own check looks at one file, and would miss a change to a callee in another.
+    """
+    if numba.config.DISABLE_JIT:
+        return dispatcher
+    users_choice = numba.config.CACHE_DIR
+    with suppress(OSError, RuntimeError):
+        folder = _cache_root() / _fingerprint(module)
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            numba.config.CACHE_DIR = str(folder)
+            dispatcher.enable_caching()
+    numba.config.CACHE_DIR = users_choice
+    return dispatcher
+
+
+def _cache_root() -> Path:
+    if chosen := os.environ.get("SCANFIT_CACHE_DIR"):
+        return Path(chosen)
+    base = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(base) / "scanfit"
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    sources: dict[str, str] = {}
+    pending = [module]
+    while pending:
+        name = pending.pop()
+        path = _SOURCE_ROOT.joinpath(*name.split(".")).with_suffix(".py")
+        if name not in sources and path.is_file():
+            sources[name] = path.read_text(encoding="utf-8")
+            pending += _IMPORT.findall(sources[name])
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
