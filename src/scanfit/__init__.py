@@ -2,5 +2,6 @@
 
 from scanfit._version import __version__
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.run import Run
 
-__all__ = ["InputError", "__version__"]
+__all__ = ["InputError", "Run", "__version__"]

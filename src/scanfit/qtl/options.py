@@ -77,19 +77,3 @@ class Design:
             object.__setattr__(self, field, names(getattr(self, field)))
         if self.transform not in TRANSFORMS:
             raise unknown("transform", self.transform, TRANSFORMS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """How the work is done. Nothing here changes a result.
-
-    Attributes
-    ----------
-    threads
-        How many threads to use; all cores by default.
-    progress
-        Whether to show progress bars on stderr.
-    """
-
-    threads: int | None = None
-    progress: bool = False

@@ -65,7 +65,7 @@ class Covariates:
 
     def __init__(self, cross: Cross, design: Design, notes: Notes) -> None:
         self.cross, self.design, self.notes = cross, design, notes
-        self.used = names([*design.covar, *design.intcovar])
+        self.used = names([*design.intcovar, *design.covar])  # of two that are redundant, the interactive one stays
         if stray := [name for name in design.factors if name not in self.used]:
             raise InputError(f"Declared as a factor but not a covariate: {listing(stray)}.")
         self.columns = {name: self._column(name) for name in self.used}
@@ -103,9 +103,11 @@ class Covariates:
             raise InputError(f"'{trait}' cannot be both the trait and a covariate.")
         return np.flatnonzero(self.complete & ~np.isnan(self.cross.traits.numeric(trait)))
 
-    def matrix(self, rows: Ints) -> tuple[list[str], Floats, Array]:
-        """The covariates' labels, their values for these rows, and which of them are interactive."""
-        labels, values, interactive = [], [], []
+    def matrix(self, rows: Ints) -> tuple[list[str], list[str], Floats]:
+        """For each column of the covariates: its label, the covariate it comes from, and its values for these rows."""
+        labels: list[str] = []
+        sources: list[str] = []
+        values = []
         for name, (levels, column) in self.columns.items():
             if levels:
                 present = np.unique(column[rows])
@@ -115,8 +117,8 @@ class Covariates:
             else:
                 labels.append(name)
                 values.append(column[rows])
-            interactive += [name in self.design.intcovar] * (len(labels) - len(interactive))
-        return labels, np.array(values, float).reshape(len(labels), len(rows)), np.array(interactive, bool)
+            sources += [name] * (len(labels) - len(sources))
+        return labels, sources, np.array(values, float).reshape(len(labels), len(rows))
 
 
 def _levels(values: Array) -> tuple[list[str], Ints]:
@@ -145,18 +147,17 @@ class Sample:
         self.rows, self.n, self._covariates = rows, len(rows), covariates
         self.root_weights = np.sqrt(covariates.weights[rows])
         self._mean = self.root_weights / np.linalg.norm(self.root_weights)
-        labels, values, interactive = covariates.matrix(rows)
+        labels, sources, values = covariates.matrix(rows)
         centred = values - values.mean(axis=1, keepdims=True)
         spread = centred.std(axis=1, keepdims=True)
         varies = spread > 1e-13 * np.abs(values).max(axis=1, keepdims=True)
         scaled = centred / np.where(varies, spread, np.inf) * self._mean
         basis, kept = orthonormal(np.vstack([self._mean, scaled]))
-        self.redundant = [label for label, needed in zip(labels, kept[1:], strict=True) if not needed]
-        self.labels = [label for label, needed in zip(labels, kept[1:], strict=True) if needed]
-        self.values = values[kept[1:]]
-        self.modulators, kept = orthonormal(np.vstack([self._mean, scaled[interactive]]))
-        self.interactive_labels = list(np.array(labels, object)[interactive][kept[1:]])
-        self.interactive_values = values[interactive][kept[1:]]
+        needed = np.flatnonzero(kept[1:])
+        self.redundant = [labels[c] for c in np.flatnonzero(~kept[1:])]
+        self.labels, self.sources, self.values = [labels[c] for c in needed], [sources[c] for c in needed], values[needed]
+        self.n_interactive = sum(source in design.intcovar for source in self.sources)
+        self.modulators = basis[: 1 + self.n_interactive]
         self._nulls = {False: Null(basis[:1], basis[1:])}
         groups = x_groups(cross) | {"unknown sex": cross.sex == UNKNOWN_SEX}
         self.groups = {name: mask[rows].astype(float) for name, mask in groups.items() if mask[rows].any()}

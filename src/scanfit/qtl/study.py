@@ -1,22 +1,19 @@
 """What every analysis of one trait starts from."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from scanfit.io.output import PathLike
 from scanfit.io.store import provenance
 from scanfit.qtl.cross import Cross
+from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.genome import build_genome
-from scanfit.qtl.options import Design, Grid, Run
+from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.reading.files import as_cross
 from scanfit.qtl.sample import Shuffles, draw_sample, n_locus_columns
 from scanfit.qtl.significance import permutation_seed
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import Notes
-from scanfit.runtime.workers import Workers
-
-
-def workers_for(run: Run | None) -> Workers:
-    return Workers(run.threads, run.progress) if run else Workers()
 
 
 class Study:
@@ -37,10 +34,12 @@ class Study:
         """The trait's residual under a null model, scaled to length 1."""
         return self.sample.residual(self.trait, self.values, sex_linked)[0]
 
-    def require_room(self, n_loci: int, n_interactions: int) -> None:
-        per_locus, per_interaction = n_locus_columns(self.sample, self.genome)
+    def require_room(self, n_loci: int, n_interactions: int, genome: Sequence[Chromosome] = ()) -> None:
+        """Refuse a model that could have as many parameters as there are individuals."""
+        genome = genome or self.genome
+        per_locus, per_interaction = n_locus_columns(self.sample, genome)
         what = f"{n_loci} {'locus' if n_loci == 1 else 'loci'}" + " with interactions" * bool(n_interactions)
-        self.sample.require_room(self.trait, self.sex_linked, n_loci * per_locus + n_interactions * per_interaction, what)
+        self.sample.require_room(self.trait, any(part.sex_linked for part in genome), n_loci * per_locus + n_interactions * per_interaction, what)
 
     def common(self, **options: Any) -> dict[str, Any]:
         """The fields that all results have."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.ccallback import CFunc
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,11 +26,16 @@ def kernel(function: Function) -> Function:
 
 
 def driver(function: Function) -> Function:
-    """Compile a `kernel` whose outer loop is a `prange`. Call it through `Workers.drive`."""
-    only_prange = dict.fromkeys(
-        ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
-    )
-    return _cached(_compile(function, _nrt=True, parallel=only_prange), function.__module__)
+    """Compile a function with a `prange` loop, for kernels to call. See `tasks` for the only one."""
+    return cast(Function, _compile(function, _nrt=True, parallel=True))
+
+
+def c_function(function: Callable[..., Any], signature: Any, allocates: bool) -> Any:
+    """Compile, or load from the cache, a function that is called by its address."""
+    options = {"error_model": "numpy", "fastmath": _FASTMATH, "_nrt": allocates, "forceinline": False}
+    compiled = _cached(CFunc(function, (signature.args, signature.return_type), {}, options), function.__module__)
+    compiled.compile()
+    return compiled
 
 
 def routine(function: Function) -> Function:
@@ -62,8 +68,6 @@ def _cached(dispatcher: Any, module: str) -> Any:
 
     Numba's own check looks at one file, and would miss a change to a callee in another.
     """
-    if numba.config.DISABLE_JIT:
-        return dispatcher
     users_choice = numba.config.CACHE_DIR
     with suppress(OSError, RuntimeError):
         folder = _cache_root() / _fingerprint(module)

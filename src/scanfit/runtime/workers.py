@@ -15,8 +15,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from scanfit.runtime.arrays import Ints
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.pointers import Callback
+from scanfit.runtime.run import Run
+from scanfit.runtime.tasks import DONE, STOP, run_tasks
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -82,31 +84,31 @@ class Workers:
         finally:
             wait([future for future in running if not future.cancel()])
 
-    def drive(self, function: Callable[..., Outcome], *args: Any) -> Outcome:
-        """Call a `prange` driver while this thread stays free for Ctrl-C and the progress bar.
+    def drive(self, task: Callback, job: tuple[Any, ...], count: int) -> None:
+        """Run a compiled task `count` times under `prange`, while this thread minds Ctrl-C and the progress bar."""
+        address, finished, pulse = task.address(job), np.zeros(count), np.zeros(2, np.int64)
 
-        The driver's last argument is a pulse of two integers. It must return soon after the first
-        is set, and adds the work that it has done to the second.
-        """
-        pulse: Ints = np.zeros(2, np.int64)
-
-        def call() -> Outcome:
+        def call() -> None:
             with _one_driver, numba.parallel_chunksize(1):
                 numba.set_num_threads(self.threads)
-                return function(*args, pulse)
+                run_tasks(address, job, finished, pulse)
 
         future = _pool(1, os.getpid()).submit(call)
         shown = 0
         try:
-            while True:
-                finished = wait([future], timeout=0.2).done
-                done = int(pulse[1])
-                self.advance(max(done - shown, 0))
-                shown = max(done, shown)
-                if finished:
-                    return future.result()
+            while wait([future], timeout=0.2).not_done:
+                done = max(int(pulse[DONE]), shown)
+                self.advance(done - shown)
+                shown = done
+            future.result()
         finally:
-            pulse[0] = 1
+            pulse[STOP] = 1
+        if not (finished == 1).all():  # a task can fail only for want of memory, and cannot raise
+            raise MemoryError("A compiled task ran out of memory.")
+
+
+def workers_for(run: Run | None) -> Workers:
+    return Workers(run.threads, run.progress) if run else Workers()
 
 
 @cache

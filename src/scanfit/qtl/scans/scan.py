@@ -12,11 +12,13 @@ from scanfit.io.store import axes
 from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
-from scanfit.qtl.options import Design, Grid, Run
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import workers_for
+from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.sample import lod_of
 from scanfit.qtl.scans.intervals import bayes_interval, drop_interval, require_interval_options
 from scanfit.qtl.scans.single import permuted_maxima, released, stretch_of, stretches
-from scanfit.qtl.study import Study, workers_for
+from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Array, Floats
 
 if TYPE_CHECKING:
@@ -92,7 +94,7 @@ class ScanResult(Result):
         return "\n\n".join(lines)
 
     def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots import draw_scan
+        from scanfit.qtl.plots.scans import draw_scan
 
         draw_scan(figure, self)
 

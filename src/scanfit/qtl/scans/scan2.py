@@ -12,10 +12,12 @@ from scanfit.io.store import axes
 from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
-from scanfit.qtl.options import Design, Grid, Run
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import workers_for
+from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.sample import lod_of
 from scanfit.qtl.scans.pairs import STATISTICS, PairModel, PairScan
-from scanfit.qtl.study import Study, workers_for
+from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
 
 if TYPE_CHECKING:
@@ -105,7 +107,7 @@ class Scan2Result(Result):
         return "\n\n".join(lines)
 
     def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots import draw_pairs
+        from scanfit.qtl.plots.scans import draw_pairs
 
         draw_pairs(figure, self)
 

@@ -7,7 +7,7 @@ vectors' products with y. Covariates that move with the trait are further right-
 import numpy as np
 
 from scanfit.optimize.cholesky import eliminate_lanes
-from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, round_up
+from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, reused, round_up
 from scanfit.runtime.jit import inline, kernel, leaf
 from scanfit.runtime.lanes import WIDE, Vector, load, minimum, splat, store
 
@@ -19,8 +19,8 @@ def permuted_block(targets: Floats, orders: Ints) -> Floats:
     return out
 
 
-def products(vectors: Floats, block: Floats) -> Floats:
-    return np.matmul(vectors, block, out=aligned_zeros(len(vectors), block.shape[1]))
+def products(vectors: Floats, block: Floats, buffer: str = "products") -> Floats:
+    return np.matmul(vectors, block, out=reused(buffer, len(vectors), block.shape[1]))
 
 
 def workspace(n_targets: int, n_columns: int) -> tuple[Floats, Floats]:

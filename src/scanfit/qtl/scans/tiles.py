@@ -11,7 +11,7 @@ from scanfit.qtl.genetics.hmm import SCORES
 from scanfit.qtl.sample import TOLERANCE, Sample
 from scanfit.qtl.scans.pair_kernels import Linked, Moments, fit_linked, fit_unlinked, sweep_unlinked
 from scanfit.qtl.scans.sweep import products, sweep_all, workspace
-from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, round_up
+from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, reused, round_up
 from scanfit.runtime.lanes import WIDE
 
 _MOST_POSITIONS = 128
@@ -29,6 +29,7 @@ class Tile:
         self.places = places
         self.scores = scores.take(places)
         self.main = self.scores.times(modulators)
+        self._with_targets: dict[bytes, tuple[Floats, Floats, Floats]] = {}
 
     @cached_property
     def _columns(self) -> Floats:
@@ -48,18 +49,25 @@ class Tile:
         )
         return first, second, third
 
-    def _own_moments(self, targets: Floats) -> Floats:
-        return np.concatenate([self._columns @ self._columns.transpose(0, 2, 1), self._columns @ targets.T], axis=2)
+    def _against(self, targets: Floats) -> tuple[Floats, Floats, Floats]:
+        """aa and a*t; and the sums of these, by position first and by position last."""
+        key = targets.tobytes()
+        if key not in self._with_targets:
+            a = self._columns
+            features = np.hstack([self._squares, (a[:, :, None] * targets).reshape(len(a), -1, a.shape[2])])
+            own = np.concatenate([a @ a.transpose(0, 2, 1), a @ targets.T], axis=2)
+            self._with_targets[key] = features, own, padded(own.transpose(1, 2, 0), WIDE)
+        return self._with_targets[key]
 
     def moments(self, second: "Tile", targets: Floats) -> Moments:
         a, width = self._columns, round_up(len(second.places), WIDE)
         n_positions, _, n = a.shape
-        against = np.hstack([self._squares, (a[:, :, None] * targets).reshape(n_positions, -1, n)])
+        against, own, _ = self._against(targets)
         sums = (
-            products(left.reshape(-1, n), right).reshape(n_positions, left.shape[1], -1, width)
-            for left, right in zip((a, against, self._squares), second._as_second, strict=True)
+            products(left.reshape(-1, n), right, name).reshape(n_positions, left.shape[1], -1, width)
+            for left, right, name in zip((a, against, self._squares), second._as_second, Moments._fields[2:], strict=True)
         )
-        return Moments(self._own_moments(targets), padded(second._own_moments(targets).transpose(1, 2, 0), WIDE), *sums)
+        return Moments(own, second._against(targets)[2], *sums)
 
 
 def _packed_products(columns: Floats) -> Floats:
@@ -100,11 +108,14 @@ class UnlinkedPairs:
     def lowest(self, fixed: Floats, blocks: Sequence[Floats], n_targets: int) -> Floats:
         """The least RSS1/RSS0, additive and full, for each permutation in the blocks."""
         a, b, s = self.first.main, self.second.main, self.second.scores
-        factors = np.empty((a.n_positions, b.n_positions, self.n_columns, self.n_columns))
+        factors = reused("factors", a.n_positions, b.n_positions, self.n_columns, self.n_columns)
         self._fit(np.vstack([fixed, np.zeros(fixed.shape[1])]), factors)
         n_b, n_s = len(b.vectors), len(s.vectors)
-        crossed = a.vectors[:, None] * np.vstack([np.ones(fixed.shape[1]), s.vectors])
-        vectors = np.vstack([b.vectors, crossed.reshape(-1, fixed.shape[1])])
+        vectors = reused("vectors", n_b + len(a.vectors) * (n_s + 1), fixed.shape[1])
+        vectors[:n_b] = b.vectors
+        crossed = vectors[n_b:].reshape(len(a.vectors), n_s + 1, -1)
+        crossed[:, 0] = a.vectors
+        np.multiply(a.vectors[:, None], s.vectors, out=crossed[:, 1:])
         starts = n_b + (n_s + 1) * np.arange(a.n_columns)
         own = np.zeros((b.n_positions, a.n_columns, b.index.shape[2]), np.int64)
         index = np.hstack([own + starts[:, None], b.index, *(start + 1 + s.index for start in starts)])
@@ -137,7 +148,7 @@ class LinkedPairs:
         main, n = self.main, fixed.shape[1]
         n_columns, n_additive, n_vectors = len(self.linked.scores), 2 * main.n_columns, len(main.vectors)
         factors = np.empty((self.size, n_columns, n_columns))
-        vectors = np.empty((n_vectors + self.size * (n_columns - n_additive), n))
+        vectors = reused("vectors", n_vectors + self.size * (n_columns - n_additive), n)
         vectors[:n_vectors] = main.vectors
         targets = np.vstack([fixed, np.zeros(n)])
         fit_linked(self.linked, self.pairs, targets, self.tolerance, np.empty((2, self.size)), factors, vectors[n_vectors:])

@@ -1,0 +1,1 @@
+"""Multi-locus models: fitted at given loci, searched for, or selected."""

@@ -1,0 +1,219 @@
+"""One multi-locus model fitted in full: effects, standard errors and a drop-one table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from scanfit.io.store import axes
+from scanfit.qtl.cross import INBRED
+from scanfit.qtl.genetics.chromosome import Chromosome
+from scanfit.qtl.sample import LEAST_UNEXPLAINED, lod_of, orthonormal
+from scanfit.qtl.searching.wiring import Pairs, as_array
+from scanfit.qtl.study import Study
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.errors import listing
+
+_CLOSE_CM = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    terms: tuple[str, ...] = axes("term")
+    values: Floats = axes("term", units="trait")
+    errors: Floats = axes("term", units="trait")
+
+
+@dataclass(frozen=True, eq=False)
+class DropOne:
+    """What the model loses without each term. A locus or a covariate takes its interactions with it."""
+
+    terms: tuple[str, ...] = axes("term")
+    df: Ints = axes("term")
+    ss: Floats = axes("term")
+    lod: Floats = axes("term")
+    percent: Floats = axes("term", units="% of the total sum of squares")
+    f: Floats = axes("term")
+    p: Floats = axes("term")
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """The model's prediction for each genotype of a locus or a pair, with all else at its mean."""
+
+    terms: tuple[str, ...] = axes("class")
+    first: tuple[str, ...] = axes("class")
+    second: tuple[str, ...] = axes("class")
+    values: Floats = axes("class", units="trait")
+    errors: Floats = axes("class", units="trait")
+
+
+class _Locus:
+    """A locus's effect columns as R/qtl codes them, and their values for each genotype."""
+
+    def __init__(self, study: Study, chromosome: Chromosome, place: float) -> None:
+        self.chromosome, self.position_cm = chromosome, chromosome.position_of(place)
+        self.marker = chromosome.markers[int(place)] if place == int(place) else ""
+        self.label = f"{chromosome.name}@{self.position_cm:.1f}"
+        aa, ab, bb = study.cross.genotype_names
+        scores = study.sample.scores(chromosome, np.array([place])).columns()[0]
+        self.classes: dict[str, tuple[Sequence[float], str | None]]  # each genotype's columns, and its group on X
+        if chromosome.sex_linked:
+            groups = list(study.sample.typed_groups)
+            names = {"females": (f"{aa} f", f"{ab} f"), "reverse females": (f"{ab} rf", f"{bb} rf")}
+            self.columns, self.suffixes = scores / 2, [f"[{group}]" for group in groups]
+            self.classes = {
+                name: (np.eye(len(groups))[g] * (side - 0.5), group)
+                for g, group in enumerate(groups)
+                for side, name in enumerate(names.get(group, (f"{aa} m", f"{bb} m")))
+            }
+        elif chromosome.n_states == 3:
+            self.columns, self.suffixes = scores * np.array([[1.0], [-0.5]]), ["a", "d"]
+            self.classes = {aa: ((-1, -0.5), None), ab: ((0, 0.5), None), bb: ((1, -0.5), None)}
+        else:
+            unit, other = (1.0, bb) if study.cross.cross_type in INBRED else (0.5, ab)
+            self.columns, self.suffixes = scores * unit, [""]
+            self.classes = {aa: ((-unit,), None), other: ((unit,), None)}
+        self.scores = scores
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A product of factors. Each is ("locus", j, score), ("covariate", c, 0) or ("group", g, 0)."""
+
+    factors: tuple[tuple[str, int, int], ...]
+
+    def loci(self) -> tuple[int, ...]:
+        return tuple(number for kind, number, _ in self.factors if kind == "locus")
+
+
+class Regression:
+    def __init__(self, study: Study, loci: Sequence[tuple[Chromosome, float]], pairs: Pairs, sex_linked: bool) -> None:
+        self.study, self.sample, self.pairs = study, study.sample, pairs
+        study.residual(sex_linked)  # refuses a constant trait
+        self.loci = [_Locus(study, *locus) for locus in loci]
+        self.groups = list(self.sample.groups)[1:] if sex_linked else []
+        self.columns = self._list_columns()
+        self.n_null = sum(not column.loci() for column in self.columns)
+        # Ranks and sums of squares come from standardised columns, estimates from natural ones.
+        self.stable = self._matrix(standardised=True)
+        self.rss, self.kept = self._fit(np.ones(len(self.columns), bool))
+        self.total_ss = self._fit(np.arange(len(self.columns)) < 1)[0]
+        self.null_rss = self._fit(np.arange(len(self.columns)) < self.n_null)[0]
+        self.rss = max(self.rss, LEAST_UNEXPLAINED * self.null_rss)
+        self.df_error = self.sample.n - int(self.kept.sum())
+
+    def _list_columns(self) -> list[_Column]:
+        labels = self.sample.labels
+        layers = [(), *((("covariate", c, 0),) for c in range(self.sample.n_interactive))]
+        scores = [[(("locus", j, s),) for s in range(len(locus.suffixes))] for j, locus in enumerate(self.loci)]
+        crossed = [[a + b for b, a in product(scores[k], scores[j])] for j, k in self.pairs]
+        groups = [[(("group", g, 0),) for g in range(len(self.groups))]]
+        terms = [[(), *((("covariate", c, 0),) for c in range(len(labels)))]]
+        terms += [[factors + layer for layer in layers for factors in term] for term in groups + scores + crossed]
+        return [_Column(factors) for term in terms for factors in term]
+
+    def _factor(self, kind: str, number: int, score: int, standardised: bool = False) -> Floats:
+        if kind == "locus":
+            return np.asarray((self.loci[number].scores if standardised else self.loci[number].columns)[score])
+        if kind == "group":
+            return self.sample.groups[self.groups[number]]
+        values = self.sample.values[number]
+        return (values - values.mean()) / values.std() if standardised else values
+
+    def _matrix(self, standardised: bool) -> Floats:
+        weights = self.sample.root_weights
+        rows = [np.prod([weights, *(self._factor(*factor, standardised) for factor in column.factors)], axis=0) for column in self.columns]
+        return np.array(rows) / (np.linalg.norm(weights) if standardised else 1.0)
+
+    def _fit(self, included: Array) -> tuple[float, Array]:
+        """The residual sum of squares, and which of the included columns count."""
+        basis, kept = orthonormal(self.stable[included])
+        residual = self.study.values - (basis @ self.study.values) @ basis
+        return float(residual @ residual), kept
+
+    def _name(self, column: _Column) -> str:
+        def name(kind: str, number: int, score: int) -> str:
+            if kind == "locus":
+                return self.loci[number].label + self.loci[number].suffixes[score]
+            return self.groups[number] if kind == "group" else self.sample.labels[number]
+
+        return ":".join(name(*factor) for factor in column.factors) or "Intercept"
+
+    def _drop_one(self) -> DropOne:
+        from scipy.special import fdtrc
+
+        terms = [(locus.label, [j in column.loci() for column in self.columns]) for j, locus in enumerate(self.loci)]
+        terms += [(self._pair_name(pair), [column.loci() == pair for column in self.columns]) for pair in self.pairs]
+        for name in dict.fromkeys(self.sample.sources):
+            own = {("covariate", c, 0) for c, source in enumerate(self.sample.sources) if source == name}
+            terms.append((name, [bool(own.intersection(column.factors)) for column in self.columns]))
+        fits = [self._fit(~np.array(dropped)) for _, dropped in terms]
+        df = np.array([self.kept.sum() - kept.sum() for _, kept in fits], np.int64)
+        ss = np.where(df > 0, np.maximum(np.array([rss for rss, _ in fits]) - self.rss, 0.0), 0.0)
+        f = ss / np.where(df > 0, df, np.nan) / (self.rss / self.df_error)
+        lod = lod_of(self.rss / (self.rss + ss), self.sample.n)
+        return DropOne(tuple(name for name, _ in terms), df, ss, lod, 100 * ss / self.total_ss, f, fdtrc(df, self.df_error, f))
+
+    def _pair_name(self, pair: tuple[int, ...]) -> str:
+        return ":".join(self.loci[j].label for j in pair)
+
+    def _means(self, values: Floats, spread: Floats) -> Means:
+        """`spread @ spread.T` is the covariance of the estimates."""
+        columns = [column for column, kept in zip(self.columns, self.kept, strict=True) if kept]
+        rows: list[tuple[str, str, str, float, float]] = []
+        for term in [*((j,) for j in range(len(self.loci))), *self.pairs]:
+            for classes in product(*(self.loci[j].classes.items() for j in term)):
+                groups = {group for _, (_, group) in classes if group}
+                if len(groups) > 1:
+                    continue
+                fixed = {("locus", j, s): x for j, (_, (code, _)) in zip(term, classes, strict=True) for s, x in enumerate(code)}
+                fixed |= {("group", g, 0): float(name in groups) for g, name in enumerate(self.groups) if groups}
+                x = np.array([np.prod([fixed[f] if f in fixed else self._factor(*f).mean() for f in column.factors]) for column in columns])
+                first, second = [*(name for name, _ in classes), ""][:2]
+                rows.append((self._pair_name(term), first, second, x @ values, float(np.linalg.norm(x @ spread))))
+        terms, firsts, seconds, means, errors = zip(*rows, strict=True) if rows else ((),) * 5
+        return Means(terms, firsts, seconds, np.array(means), np.array(errors))
+
+    def _advise(self, estimates: Estimates) -> None:
+        notes = self.study.notes
+        if lost := [name for name, kept in zip(estimates.terms, self.kept, strict=True) if not kept]:
+            notes.warn(f"These terms add nothing to the ones before them, and have no estimate: {listing(lost)}.")
+        first = [self.columns.index(_Column((("locus", j, 0),))) for j in range(len(self.loci))]
+        for j, k in zip(*np.triu_indices(len(self.loci), 1), strict=True):
+            a, b = self.loci[j], self.loci[k]
+            close = a.chromosome is b.chromosome and abs(a.position_cm - b.position_cm) < _CLOSE_CM
+            if close and estimates.values[first[j]] * estimates.values[first[k]] < 0:
+                notes.warn(
+                    f"{a.label} and {b.label} are close and have opposite effects. Such a pair rests on the few "
+                    "individuals that recombine between the two: check their calls and their trait values."
+                )
+
+    def fields(self) -> dict[str, Any]:
+        """The fields of a `FitResult` that describe the model."""
+        design = self._matrix(standardised=False)[self.kept]
+        lengths = np.linalg.norm(design, axis=1)
+        q, r = np.linalg.qr(design.T / lengths)
+        inverse = np.linalg.inv(r) / lengths[:, None]
+        fitted, spread = inverse @ (self.study.values @ q), inverse * np.sqrt(self.rss / self.df_error)
+        values, errors = np.full((2, len(self.columns)), np.nan)
+        values[self.kept], errors[self.kept] = fitted, np.linalg.norm(spread, axis=1)
+        estimates = Estimates(tuple(map(self._name, self.columns)), values, errors)
+        self._advise(estimates)
+        return {
+            "lod": float(lod_of(self.rss / self.null_rss, self.sample.n)),
+            "percent": 100 * max(self.null_rss - self.rss, 0.0) / self.total_ss,
+            "df": int(self.kept[self.n_null :].sum()),
+            "df_error": self.df_error,
+            "rss": self.rss,
+            "null_rss": self.null_rss,
+            "chromosomes": tuple(locus.chromosome.name for locus in self.loci),
+            "positions_cm": np.array([locus.position_cm for locus in self.loci]),
+            "markers": tuple(locus.marker for locus in self.loci),
+            "interactions": as_array(self.pairs) + 1,
+            "estimates": estimates,
+            "drop_one": self._drop_one(),
+            "means": self._means(fitted, spread),
+        }
