@@ -1,7 +1,24 @@
 """Compiled fitting scans. Each job is a subpackage: start with `scanfit.qtl`."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from scanfit._version import __version__
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
 
-__all__ = ["InputError", "Run", "__version__"]
+if TYPE_CHECKING:
+    from scanfit.io.output import PathLike
+    from scanfit.io.result import Result
+
+__all__ = ["InputError", "Run", "__version__", "load"]
+_JOBS = ("qtl",)
+
+
+def load(path: "PathLike") -> "Result":
+    """Read back a result that its `save` method, or `--out`, wrote."""
+    from scanfit.io.result import load_result, stored_kind
+
+    if (job := stored_kind(path).partition(".")[0]) in _JOBS:
+        import_module(f"scanfit.{job}")
+    return load_result(path)

@@ -25,6 +25,11 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"Cannot write {target}: permission denied.")
 
 
+def require_plot_format(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"Cannot plot to {path}: the name must end in .png, .svg or .pdf.")
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A path beside the target. It takes the target's place once the block has ended well."""
@@ -79,7 +84,10 @@ def text_table(columns: Columns, formats: Mapping[str, str] | None = None, most:
         return format(value, (formats or {}).get(name, ".2f")) if isinstance(value, float) else str(value)
 
     rows = records(columns)
-    cells: list[Sequence[str]] = [list(columns), *([show(*cell) for cell in row.items()] for row in rows[:most])]
+    cells: list[Sequence[str]] = [
+        list(columns),
+        *([show(*cell) for cell in row.items()] for row in rows[:most]),
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     left = [bool(rows) and isinstance(rows[0][name], str) for name in columns]
     lines = [

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from scanfit.io.output import Columns, PathLike, plain, replacing, write_csv
+from scanfit.io.output import Columns, PathLike, plain, replacing, require_plot_format, write_csv
 from scanfit.io.store import Provenance, creating, opening, read_record, write_record
 from scanfit.runtime.errors import InputError
 
@@ -86,9 +86,9 @@ class Result(ABC):
         return figure
 
 
-def require_plot_format(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"Cannot plot to {path}: the name must end in .png, .svg or .pdf.")
+def stored_kind(path: PathLike) -> str:
+    with opening(path) as file:
+        return str(file.attrs["kind"])
 
 
 def load_result(path: PathLike) -> Result:
@@ -96,5 +96,7 @@ def load_result(path: PathLike) -> Result:
     with opening(path) as file:
         kind = file.attrs["kind"]
         if kind not in _KINDS:
-            raise InputError(f"{path} holds '{kind}', which is not a result that this version can show.")
+            raise InputError(
+                f"{path} holds '{kind}', which is not a result that this version can show. For a prepared cross, use `scanfit qtl summary`."
+            )
         return read_record(file, _KINDS[kind])

@@ -109,7 +109,9 @@ def write_record(group: h5py.Group, record: Any) -> None:
         elif isinstance(value, np.ndarray | tuple):
             data = np.asarray(value)
             if data.dtype.kind in "UO" or (isinstance(value, tuple) and not value):
-                dataset = group.create_dataset(field.name, data=data.astype(object), dtype=h5py.string_dtype())
+                dataset = group.create_dataset(
+                    field.name, data=data.astype(object), dtype=h5py.string_dtype()
+                )
             else:
                 dataset = group.create_dataset(field.name, data=data)
             label(dataset, field.metadata.get("dimensions", ()), field.metadata.get("units"))

@@ -28,7 +28,14 @@ class Boxes(NamedTuple):
 
 @routine
 def new_boxes(capacity: int, d: int, largest: float, ratio: float) -> Boxes:
-    boxes = Boxes(np.empty((capacity, 2, d)), np.empty(capacity), np.empty((capacity, 3), np.int32), np.empty(N_CLASSES + 2, np.int64), largest, ratio)
+    boxes = Boxes(
+        np.empty((capacity, 2, d)),
+        np.empty(capacity),
+        np.empty((capacity, 3), np.int32),
+        np.empty(N_CLASSES + 2, np.int64),
+        largest,
+        ratio,
+    )
     clear(boxes)
     return boxes
 

@@ -6,7 +6,7 @@ explains nothing. With the response as the last column, the last pivot is the re
 
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import inline, kernel, leaf
-from scanfit.runtime.lanes import NARROW, WIDE, load, store, where_above
+from scanfit.runtime.lanes import NARROW, WIDE, load, splat, store, total, where_above
 
 
 @inline
@@ -48,8 +48,14 @@ def last_pivot(a: Floats, size: int, tolerance: float) -> float:
 @inline
 def dot(a: Floats, i: int, b: Floats, j: int) -> float:
     """The inner product of rows `a[i]` and `b[j]`."""
-    product = 0.0
-    for t in range(a.shape[1]):
+    n = a.shape[1]
+    wide, narrow = splat(0.0, WIDE), splat(0.0, NARROW)
+    for t in range(0, n - n % WIDE, WIDE):
+        wide += load(a, (i, t), WIDE) * load(b, (j, t), WIDE)
+    for t in range(n - n % WIDE, n - n % NARROW, NARROW):
+        narrow += load(a, (i, t), NARROW) * load(b, (j, t), NARROW)
+    product = total(wide) + total(narrow)
+    for t in range(n - n % NARROW, n):
         product += a[i, t] * b[j, t]
     return product
 
@@ -61,13 +67,15 @@ def orthogonalise(columns: Floats, start: int, stop: int, tolerance: float, fact
     `factors` gets L and 1/D of their Gram matrix, as `eliminate_lanes` leaves them. Since that matrix
     is never formed, columns that are nearly collinear lose half as many digits.
     """
+    n = columns.shape[1]
     for j in range(start, stop):
         for t in range(j):
             factor = dot(columns, j, columns, t) * factors[t, t]
             factors[j, t] = factor
-            if factor != 0.0:
-                for i in range(columns.shape[1]):
-                    columns[j, i] -= factor * columns[t, i]
+            for i in range(0, n - n % NARROW, NARROW):
+                store(columns, (j, i), load(columns, (j, i), NARROW) - load(columns, (t, i), NARROW) * factor)
+            for i in range(n - n % NARROW, n):
+                columns[j, i] -= factor * columns[t, i]
         pivot = dot(columns, j, columns, j)
         factors[j, j] = 1.0 / pivot if pivot > tolerance else 0.0
 

@@ -18,7 +18,15 @@ _MOST_STEPS = 50
 
 @leaf
 def descend(
-    problem: Problem, tag: int, box: Floats, gap: float, x: Floats, value: float, quasi_newton: bool, shortest: float, work: Floats
+    problem: Problem,
+    tag: int,
+    box: Floats,
+    gap: float,
+    x: Floats,
+    value: float,
+    quasi_newton: bool,
+    shortest: float,
+    work: Floats,
 ) -> tuple[float, int]:
     """Move x downhill until a step is under `shortest`. Returns the value and the evaluations used."""
     d = len(x)
@@ -56,7 +64,11 @@ def descend(
             used += 1
             if reached <= value + _ARMIJO * slope:
                 break
-            t *= min(max(-0.5 * slope / (reached - value - slope), 0.1), 0.5) if math.isfinite(reached) else 0.1
+            t *= (
+                min(max(-0.5 * slope / (reached - value - slope), 0.1), 0.5)
+                if math.isfinite(reached)
+                else 0.1
+            )
         value = reached
         for k in range(d):
             x[k] = trial[k]
@@ -66,7 +78,9 @@ def descend(
 
 
 @leaf
-def _gradient(problem: Problem, tag: int, box: Floats, x: Floats, value: float, h: float, gradient: Floats) -> int:
+def _gradient(
+    problem: Problem, tag: int, box: Floats, x: Floats, value: float, h: float, gradient: Floats
+) -> int:
     """Forward differences taken inwards, since the function may have a kink on the box's faces."""
     used = 0
     for k in range(len(x)):
@@ -90,7 +104,9 @@ def _blocked(box: Floats, x: Floats, k: int, heading: float) -> bool:
 
 
 @leaf
-def _direction(box: Floats, x: Floats, gradient: Floats, inverse: Floats, curved: bool, direction: Floats) -> float:
+def _direction(
+    box: Floats, x: Floats, gradient: Floats, inverse: Floats, curved: bool, direction: Floats
+) -> float:
     """The search direction, and the step along it at which its longest component meets the box (0: no descent)."""
     d = len(x)
     slope = longest = reach = 0.0
@@ -109,7 +125,9 @@ def _direction(box: Floats, x: Floats, gradient: Floats, inverse: Floats, curved
 
 
 @leaf
-def _update(inverse: Floats, step: Floats, gradient: Floats, change: Floats, product: Floats, started: bool) -> bool:
+def _update(
+    inverse: Floats, step: Floats, gradient: Floats, change: Floats, product: Floats, started: bool
+) -> bool:
     """The BFGS update of the inverse Hessian. `change` enters as the previous gradient.
 
     False if the curvature condition fails, after which the approximation starts afresh.
@@ -132,5 +150,7 @@ def _update(inverse: Floats, step: Floats, gradient: Floats, change: Floats, pro
         yhy += change[k] * product[k]
     for k in range(d):
         for j in range(d):
-            inverse[k, j] += ((1.0 + yhy / sy) * step[k] * step[j] - step[k] * product[j] - product[k] * step[j]) / sy
+            inverse[k, j] += (
+                (1.0 + yhy / sy) * step[k] * step[j] - step[k] * product[j] - product[k] * step[j]
+            ) / sy
     return True

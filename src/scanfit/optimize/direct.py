@@ -20,11 +20,11 @@ from scanfit.runtime.tasks import DONE, STOP
 
 NO_LOCAL, LOCAL_DIRECT, STEEPEST_DESCENT, QUASI_NEWTON = range(4)
 # The entries of a tally:
-BEST, BEST_TAG, EVALUATIONS, LOCAL_EVALUATIONS, IMPROVED_AT, EXHAUSTED, _MARK = range(7)
-TALLY_SIZE = 7
+BEST, BEST_TAG, EVALUATIONS, LOCAL_EVALUATIONS, IMPROVED_AT, EXHAUSTED, _MARK, _RELOCATED_AT = range(8)
+TALLY_SIZE = 9  # _RELOCATED_AT has two entries: within stretches, and across them
 _LOCAL_CAPACITY = 4096
 _BOX, _PART, _OTHER = range(3)
-_X, _POINT, _BEST_X = range(3)
+_X, _POINT, _BEST_X, _TRIAL = range(4)
 
 
 class Domain(NamedTuple):
@@ -48,6 +48,9 @@ class Settings(NamedTuple):
     epsilon: float  # Jones's guard against a search that is too local
     ratio: float  # between size classes
     opening_share: float  # late cells opened for each evaluation spent on dividing
+    # After this many idle evaluations, each coordinate of the best point is tried at every knot of
+    # its own stretch; and after that many, at every knot there is.
+    restless: tuple[float, float]
 
 
 class _Work(NamedTuple):
@@ -59,10 +62,18 @@ class _Work(NamedTuple):
 
 
 @routine
-def minimise(problem: Problem, domain: Domain, settings: Settings, x: Floats, tally: Floats, pulse: Ints) -> None:
+def minimise(
+    problem: Problem, domain: Domain, settings: Settings, x: Floats, tally: Floats, pulse: Ints
+) -> None:
     """Leave the best point in `x`, and its value, tag and cost in `tally`. Gives up when `pulse[STOP]` is set."""
     d = len(x)
-    work = _Work(np.empty((3, 2, d)), np.zeros((3, d)), np.zeros((WORK_ROWS + d, d)), np.empty((2, N_CLASSES), np.int64), tally)
+    work = _Work(
+        np.empty((3, 2, d)),
+        np.zeros((4, d)),
+        np.zeros((WORK_ROWS + d, d)),
+        np.empty((2, N_CLASSES), np.int64),
+        tally,
+    )
     for entry in range(TALLY_SIZE):
         tally[entry] = 0.0
     tally[BEST] = tally[_MARK] = math.inf
@@ -83,9 +94,19 @@ def minimise(problem: Problem, domain: Domain, settings: Settings, x: Floats, ta
         before = tally[EVALUATIONS]
         stop_at = tally[IMPROVED_AT] + settings.patience if opened == n_cells else math.inf
         divided = _iterate(problem, domain, settings, boxes, inner, work, stop_at)
+        for everywhere in range(2):
+            idle = tally[EVALUATIONS] - tally[IMPROVED_AT]
+            if (
+                idle >= settings.restless[everywhere]
+                and tally[_RELOCATED_AT + everywhere] < tally[IMPROVED_AT]
+            ):
+                tally[_RELOCATED_AT + everywhere] = tally[IMPROVED_AT]
+                _relocate(problem, domain, settings, work, everywhere)
         pulse[DONE] += int(tally[EVALUATIONS] - before)
         due += max(settings.opening_share * (tally[EVALUATIONS] - before), 1.0)
-        if opened == n_cells and (divided == 0 or tally[EVALUATIONS] - tally[IMPROVED_AT] >= settings.patience):
+        if opened == n_cells and (
+            divided == 0 or tally[EVALUATIONS] - tally[IMPROVED_AT] >= settings.patience
+        ):
             break
         if tally[EVALUATIONS] >= settings.most_evaluations:
             tally[EXHAUSTED] = 1.0
@@ -95,16 +116,31 @@ def minimise(problem: Problem, domain: Domain, settings: Settings, x: Floats, ta
 
 
 @leaf
-def _open(problem: Problem, domain: Domain, settings: Settings, boxes: Boxes, work: _Work, number: int) -> None:
+def _open(
+    problem: Problem, domain: Domain, settings: Settings, boxes: Boxes, work: _Work, number: int
+) -> None:
     box, cell, tag = work.boxes[_BOX], number // domain.n_tags, number % domain.n_tags
     for k in range(box.shape[1]):
         box[0, k], box[1, k] = domain.edges[domain.cells[cell, k], 0], domain.edges[domain.cells[cell, k], 1]
     if tighten(box, domain.gap):
-        store.push(boxes, box, tag, _sample(problem, tag, box, domain.gap, settings.significant, work.points, work.tally))
+        store.push(
+            boxes,
+            box,
+            tag,
+            _sample(problem, tag, box, domain.gap, settings.significant, work.points, work.tally),
+        )
 
 
 @leaf
-def _iterate(problem: Problem, domain: Domain, settings: Settings, boxes: Boxes, inner: Boxes, work: _Work, stop_at: float) -> int:
+def _iterate(
+    problem: Problem,
+    domain: Domain,
+    settings: Settings,
+    boxes: Boxes,
+    inner: Boxes,
+    work: _Work,
+    stop_at: float,
+) -> int:
     tally, box = work.tally, work.boxes[_BOX]
     count = store.select(boxes, tally[BEST] - settings.epsilon * abs(tally[BEST]), work.chosen[0])
     improved_at = tally[IMPROVED_AT]
@@ -145,7 +181,9 @@ def _record(tag: int, x: Floats, value: float, significant: float, points: Float
 
 
 @leaf
-def _sample(problem: Problem, tag: int, box: Floats, gap: float, significant: float, points: Floats, tally: Floats) -> float:
+def _sample(
+    problem: Problem, tag: int, box: Floats, gap: float, significant: float, points: Floats, tally: Floats
+) -> float:
     """The value at the centre of a box."""
     centre(box, gap, points[_POINT])
     value = objective(problem, tag, points[_POINT])
@@ -155,7 +193,16 @@ def _sample(problem: Problem, tag: int, box: Floats, gap: float, significant: fl
 
 
 @leaf
-def _trisect(problem: Problem, tag: int, box: Floats, value: float, gap: float, settings: Settings, boxes: Boxes, work: _Work) -> float:
+def _trisect(
+    problem: Problem,
+    tag: int,
+    box: Floats,
+    value: float,
+    gap: float,
+    settings: Settings,
+    boxes: Boxes,
+    work: _Work,
+) -> float:
     """Cut a box in three across its longest side. Returns the least value among the parts."""
     axis, side = _longest_side(box)
     least, part, points = value, work.boxes[_PART], work.points
@@ -171,19 +218,28 @@ def _trisect(problem: Problem, tag: int, box: Floats, value: float, gap: float, 
             moved = 0.0
             for k in range(box.shape[1]):
                 moved = max(moved, abs(points[_POINT, k] - points[_X, k]))
-            found = value if moved < 1e-6 * side else _sample(problem, tag, part, gap, settings.significant, points, work.tally)
+            found = (
+                value
+                if moved < 1e-6 * side
+                else _sample(problem, tag, part, gap, settings.significant, points, work.tally)
+            )
             least = min(least, found)
             store.push(boxes, part, tag, found)
     return least
 
 
 @leaf
-def _isolate(problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, boxes: Boxes, work: _Work) -> float:
+def _isolate(
+    problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, boxes: Boxes, work: _Work
+) -> float:
     """Cut the current box at kinks until its best part has none. The other parts go back to the store."""
     box, part, other = work.boxes[_BOX], work.boxes[_PART], work.boxes[_OTHER]
     for k in range(box.shape[1]):
         while True:
-            first, last = _count_below(domain.knots, box[0, k] + 1e-9), _count_below(domain.knots, box[1, k] - 1e-9)
+            first, last = (
+                _count_below(domain.knots, box[0, k] + 1e-9),
+                _count_below(domain.knots, box[1, k] - 1e-9),
+            )
             if first >= last:
                 break
             copy_box(box, part)
@@ -212,7 +268,9 @@ def _count_below(ordered: Floats, value: float) -> int:
 
 
 @leaf
-def _refine(problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, inner: Boxes, work: _Work) -> None:
+def _refine(
+    problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, inner: Boxes, work: _Work
+) -> None:
     """The local phase, in the current box."""
     box, x, tally = work.boxes[_BOX], work.points[_X], work.tally
     if settings.local == LOCAL_DIRECT:
@@ -230,15 +288,116 @@ def _refine(problem: Problem, tag: int, value: float, domain: Domain, settings: 
                     value, idle = found, 0
         return
     centre(box, domain.gap, x)
+    _follow(problem, tag, value, domain, settings, work)
+
+
+@leaf
+def _follow(
+    problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, work: _Work
+) -> None:
+    """Descend from the current point. A new best point is polished, and followed across the faces of its box."""
+    box, x, tally = work.boxes[_BOX], work.points[_X], work.tally
+    shortest = settings.resolution
     while True:
-        record = tally[BEST] if value > tally[BEST] else math.inf
         start = value
-        value, used = descend(problem, tag, box, domain.gap, x, value, settings.local == QUASI_NEWTON, settings.resolution, work.descent)
+        value, used = descend(
+            problem, tag, box, domain.gap, x, value, settings.local == QUASI_NEWTON, shortest, work.descent
+        )
         tally[EVALUATIONS] += used
         _record(tag, x, value, settings.significant, work.points, tally)
-        # A new best point on a face of its box is followed into the next smooth piece.
-        if not (value < record and value < start and _step_over(domain, box, x)):
+        if value > tally[BEST] + settings.epsilon * abs(value):
             return
+        crossed = (value < start or shortest == settings.resolution) and _step_over(domain, box, x)
+        if not crossed and shortest < settings.resolution:
+            return
+        shortest = 0.3 * settings.resolution
+
+
+@leaf
+def _relocate(problem: Problem, domain: Domain, settings: Settings, work: _Work, everywhere: int) -> None:
+    """Try each coordinate of the best point at every knot; then, if that is affordable, the two that matter least together.
+
+    DIRECT is slow to see that a good point has a coordinate or two in the wrong place: the box that
+    differs in just those may look poor at its centre.
+    """
+    tally, knots, best = work.tally, domain.knots, work.points[_BEST_X]
+    before, d = tally[EVALUATIONS], len(best)
+    weakest, next_weakest, least, next_least = -1, -1, math.inf, math.inf
+    for moved in range(d + 1):
+        first, stop, partner = 0, len(knots), -1
+        if moved == d:
+            if (
+                not everywhere
+                or next_weakest < 0
+                or len(knots) ** 2 > 2 * settings.patience
+                or tally[IMPROVED_AT] > before
+            ):
+                break
+            moved, partner = weakest, next_weakest
+        for stretch in range(0 if everywhere else len(domain.edges)):
+            low, high = domain.edges[stretch, 0] - 1e-6, domain.edges[stretch, 1] + 1e-6
+            if low < best[moved] < high:
+                first, stop = _count_below(knots, low), _count_below(knots, high)
+        lowest = _try_knots(problem, domain, settings, work, moved, partner, first, stop)
+        if lowest < least:
+            weakest, next_weakest, least, next_least = moved, weakest, lowest, least
+        elif lowest < next_least:
+            next_weakest, next_least = moved, lowest
+    tally[LOCAL_EVALUATIONS] += tally[EVALUATIONS] - before
+
+
+@leaf
+def _try_knots(
+    problem: Problem,
+    domain: Domain,
+    settings: Settings,
+    work: _Work,
+    moved: int,
+    partner: int,
+    first: int,
+    stop: int,
+) -> float:
+    """Put one coordinate, or two, at knots, and descend from the best of those points. Returns its value."""
+    box, tally, knots = work.boxes[_BOX], work.tally, domain.knots
+    best, trial, x = work.points[_BEST_X], work.points[_TRIAL], work.points[_X]
+    d, tag, lowest = len(best), int(tally[BEST_TAG]), math.inf
+    for knot in range(first, stop):
+        for other in range(knot if partner >= 0 else 1):
+            free = abs(knots[knot] - best[moved]) > settings.resolution
+            for k in range(d):
+                trial[k] = knots[knot] if k == moved else knots[other] if k == partner else best[k]
+                j = k
+                while domain.gap > -math.inf and j > 0 and trial[j] < trial[j - 1]:  # an insertion sort
+                    trial[j], trial[j - 1], j = trial[j - 1], trial[j], j - 1
+            for k in range(1, d):
+                free &= trial[k] - trial[k - 1] >= domain.gap - 1e-9
+            if free:
+                value = objective(problem, tag, trial)
+                tally[EVALUATIONS] += 1
+                if value < lowest:
+                    lowest = value
+                    for k in range(d):
+                        x[k] = trial[k]
+    if lowest < math.inf:
+        _record(tag, x, lowest, settings.significant, work.points, tally)
+        for k in range(d):  # a smooth piece that holds x
+            above = min(_count_below(knots, x[k] - 1e-9), len(knots) - 1)
+            starts = above == 0 or not _within(domain, 0.5 * (knots[above - 1] + knots[above]))
+            onwards = (
+                starts and above + 1 < len(knots) and _within(domain, 0.5 * (knots[above] + knots[above + 1]))
+            )
+            box[0, k], box[1, k] = knots[above - (not starts)], knots[above + onwards]
+        if tighten(box, domain.gap):
+            _follow(problem, tag, lowest, domain, settings, work)
+    return lowest
+
+
+@leaf
+def _within(domain: Domain, coordinate: float) -> bool:
+    inside = False
+    for stretch in range(len(domain.edges)):
+        inside |= domain.edges[stretch, 0] < coordinate < domain.edges[stretch, 1]
+    return inside
 
 
 @leaf
@@ -246,11 +405,8 @@ def _step_over(domain: Domain, box: Floats, x: Floats) -> bool:
     """Make `box` the smooth piece that lies beyond the faces on which x stands. False if there is none."""
     moved = False
     for k in range(len(x)):
-        heading = 1e-6 * ((x[k] > box[1, k] - 1e-6) - (x[k] < box[0, k] + 1e-6))
-        inside = False
-        for stretch in range(len(domain.edges)):
-            inside |= domain.edges[stretch, 0] < x[k] + heading < domain.edges[stretch, 1]
-        if inside:
+        heading = 1e-6 if x[k] > box[1, k] - 1e-6 else -1e-6 if x[k] < box[0, k] + 1e-6 else 0.0
+        if _within(domain, x[k] + heading):
             above = _count_below(domain.knots, x[k] + 2 * heading)
             if 0 < above < len(domain.knots):
                 box[0, k], box[1, k] = domain.knots[above - 1], domain.knots[above]

@@ -4,6 +4,7 @@ The names listed here are the public interface. The modules behind them are inte
 """
 
 from scanfit.qtl.cross import Cross
+from scanfit.qtl.describe import SummaryResult, summary
 from scanfit.qtl.models.fit import FitResult, fit
 from scanfit.qtl.models.search import SearchResult, search
 from scanfit.qtl.models.stepwise import StepwiseResult, stepwise
@@ -15,7 +16,6 @@ from scanfit.qtl.scans.scan import ScanResult, scan
 from scanfit.qtl.scans.scan2 import Scan2Result, scan2
 from scanfit.qtl.scans.traits import TraitsResult, scan_traits
 from scanfit.qtl.simulation import Locus, Simulation, simulate, simulate_benchmark
-from scanfit.qtl.describe import SummaryResult, summary
 
 __all__ = [
     "Cross",

@@ -9,7 +9,18 @@ import numpy as np
 from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
-from scanfit.qtl.cross import AA, AB, BB, CROSS_TYPES, NO_CALL, Cross, genotype_pairs, is_sex_linked, marker_rows, x_groups
+from scanfit.qtl.cross import (
+    AA,
+    AB,
+    BB,
+    CROSS_TYPES,
+    NO_CALL,
+    Cross,
+    genotype_pairs,
+    is_sex_linked,
+    marker_rows,
+    x_groups,
+)
 from scanfit.qtl.genetics.genome import boundaries
 from scanfit.qtl.genetics.maps import recombination
 from scanfit.qtl.reading.files import as_cross
@@ -60,13 +71,21 @@ class SummaryResult(Result):
             "markers": [span.stop - span.start for span in spans],
             "length_cm": [np.ptp(self.positions_cm[span]) for span in spans],
             "widest_gap_cm": [np.diff(self.positions_cm[span]).max(initial=0.0) for span in spans],
-            "missing_percent": [100 * self.counts[span, NO_CALL].sum() / self.counts[span].sum() for span in spans],
+            "missing_percent": [
+                100 * self.counts[span, NO_CALL].sum() / self.counts[span].sum() for span in spans
+            ],
             "distorted": [self.distorted[span].sum() for span in spans],
         }
 
     def _columns(self) -> Columns:
         counts = dict(zip(_CALL_NAMES, self.counts.T, strict=True))
-        return {"marker": self.markers, "chr": self.chromosomes, "pos": self.positions_cm, **counts, "distortion_p": self.distortion_p}
+        return {
+            "marker": self.markers,
+            "chr": self.chromosomes,
+            "pos": self.positions_cm,
+            **counts,
+            "distortion_p": self.distortion_p,
+        }
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -77,14 +96,26 @@ class SummaryResult(Result):
             "calls": dict(zip(_CALL_NAMES, self.counts.sum(axis=0), strict=True)),
             "missing_fraction": self.individual_missing.mean(),
             "chromosomes": records(self._by_chromosome()),
-            "distorted": [name for name, flagged in zip(self.markers, self.distorted, strict=True) if flagged],
+            "distorted": [
+                name for name, flagged in zip(self.markers, self.distorted, strict=True) if flagged
+            ],
             "traits": records({"name": self.traits, "missing": self.trait_missing}),
         }
 
     def _text(self) -> str:
-        totals, labels = self.counts.sum(axis=0), (*self.genotype_names, *(f"not {name}" for name in self.genotype_names[::-2]))
-        shares = ", ".join(f"{name} {count / max(totals[AA:].sum(), 1):.1%}" for name, count in zip(labels, totals[AA:], strict=True) if count)
-        traits = listing(f"{name} ({gone:,} missing)" if gone else name for name, gone in zip(self.traits, self.trait_missing, strict=True))
+        totals, labels = (
+            self.counts.sum(axis=0),
+            (*self.genotype_names, *(f"not {name}" for name in self.genotype_names[::-2])),
+        )
+        shares = ", ".join(
+            f"{name} {count / max(totals[AA:].sum(), 1):.1%}"
+            for name, count in zip(labels, totals[AA:], strict=True)
+            if count
+        )
+        traits = listing(
+            f"{name} ({gone:,} missing)" if gone else name
+            for name, gone in zip(self.traits, self.trait_missing, strict=True)
+        )
         return (
             f"{CROSS_TYPES[self.cross_type]}: {counted(len(self.individual_missing), 'individual')}, {counted(len(self.markers), 'marker')}\n"
             f"Calls: {shares}; {self.individual_missing.mean():.1%} missing\n"
@@ -101,7 +132,9 @@ def summary(cross: Cross | PathLike) -> SummaryResult:
     """Count calls and missing values, test segregation, and look for signs of a wrong cross type or map."""
     cross = as_cross(cross)
     notes = Notes(cross.notes)
-    counts = np.column_stack([np.count_nonzero(cross.calls == call, axis=1) for call in range(len(_CALL_NAMES))])
+    counts = np.column_stack(
+        [np.count_nonzero(cross.calls == call, axis=1) for call in range(len(_CALL_NAMES))]
+    )
     distortion_p = np.concatenate([_distortion(cross, name, counts) for name in cross.chromosomes])
     individual_missing = (cross.calls == NO_CALL).mean(axis=0)
     _check_calls(cross, distortion_p, individual_missing, notes)
@@ -138,9 +171,16 @@ def _distortion(cross: Cross, name: str, counts: Ints) -> Floats:
         not_bb, not_aa = own[:, 4:5] > 0, (own[:, 5:6] > 0) & (own[:, 4:5] == 0)
         tests.append((own[:, AA : BB + 1] * ~(not_bb | not_aa), np.array([0.25, 0.5, 0.25])))
         for dominant, recessive, others in ((not_bb, BB, [AA, AB, 4]), (not_aa, AA, [AB, BB, 5])):
-            tests.append((np.column_stack([own[:, recessive], own[:, others].sum(axis=1)]) * dominant, np.array([0.25, 0.75])))
+            tests.append(
+                (
+                    np.column_stack([own[:, recessive], own[:, others].sum(axis=1)]) * dominant,
+                    np.array([0.25, 0.75]),
+                )
+            )
     else:
-        shares = np.array([2 / 3, 1 / 3]) if cross.cross_type == "risib" and name == cross.x_chromosome else 0.5
+        shares = (
+            np.array([2 / 3, 1 / 3]) if cross.cross_type == "risib" and name == cross.x_chromosome else 0.5
+        )
         # On a sib-mated X two thirds come from the strain of the founding female, which may be either.
         observed = own[:, [AA, AB if cross.cross_type == "bc" else BB]]
         tests.append((observed[:, ::-1] if observed[:, 1].sum() > observed[:, 0].sum() else observed, shares))
@@ -161,9 +201,13 @@ def _check_calls(cross: Cross, distortion_p: Floats, individual_missing: Floats,
             f"({CROSS_TYPES[cross.cross_type]}). The cross type or the genotype codes may be wrong."
         )
     elif len(distorted):
-        notes.warn(f"Segregation is distorted at {counted(len(distorted), 'marker')}: {listing(cross.markers[i] for i in distorted)}.")
+        notes.warn(
+            f"Segregation is distorted at {counted(len(distorted), 'marker')}: {listing(cross.markers[i] for i in distorted)}."
+        )
     if len(untyped := np.flatnonzero(individual_missing == 1)):
-        notes.warn(f"No calls at all for {counted(len(untyped), 'individual')}: {listing(cross.ids[i] for i in untyped)}.")
+        notes.warn(
+            f"No calls at all for {counted(len(untyped), 'individual')}: {listing(cross.ids[i] for i in untyped)}."
+        )
     if cross.x_problem:
         notes.warn(f"Chromosome {cross.x_chromosome} cannot be analysed: {cross.x_problem}")
 
@@ -172,10 +216,14 @@ def _check_map(cross: Cross, notes: Notes) -> None:
     """Compare the map's length with what cM usually are, and with the crossovers that the calls show."""
     longest = max(np.ptp(cross.positions_cm[marker_rows(cross, name)]) for name in cross.chromosomes)
     if longest > 1000:
-        notes.warn(f"The longest chromosome is {longest:,.0f} long. Positions must be in cM, and these look like base pairs.")
+        notes.warn(
+            f"The longest chromosome is {longest:,.0f} long. Positions must be in cM, and these look like base pairs."
+        )
         return
     if 0 < longest < 5:
-        notes.warn(f"The longest chromosome is only {longest:.2g} long. Positions must be in cM, and these may be in Morgans.")
+        notes.warn(
+            f"The longest chromosome is only {longest:.2g} long. Positions must be in cM, and these may be in Morgans."
+        )
     seen = expected = 0.0
     for name in (name for name in cross.chromosomes if name != cross.x_chromosome):
         rows = marker_rows(cross, name)

@@ -11,13 +11,13 @@ from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.cubics import STRAIGHT_CM, fit_cubics
 from scanfit.qtl.genetics.genome import build_genome
-from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 from scanfit.qtl.options import Grid
 from scanfit.qtl.reading.files import PREPARED, as_cross
 from scanfit.qtl.sample import batches
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import Notes
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import workers_for
 
 _BLOCK_CELLS = 1 << 20
 
@@ -43,10 +43,14 @@ class Probabilities:
 def genotype_probabilities(cross: Cross | PathLike, *, grid: Grid | None = None) -> dict[str, Probabilities]:
     """The probability of each genotype at each grid point, given all of an individual's calls, by chromosome."""
     genome = build_genome(as_cross(cross), grid, Notes())
-    return {part.name: Probabilities(part.positions_cm, part.markers, part.probabilities()) for part in genome}
+    return {
+        part.name: Probabilities(part.positions_cm, part.markers, part.probabilities()) for part in genome
+    }
 
 
-def prepare(cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None, run: Run | None = None) -> Cross:
+def prepare(
+    cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None, run: Run | None = None
+) -> Cross:
     """Write a cross to HDF5 with its genotype grid and its cubic polynomials (see docs/files.md).
 
     Every analysis takes that file in place of the original, with `grid` as its default. Returns the
@@ -56,7 +60,11 @@ def prepare(cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None,
     notes = Notes(cross.notes)
     genome = build_genome(cross, grid, notes)
     cross = replace(cross, grid=grid or cross.grid, notes=tuple(notes))
-    with creating(out, PREPARED) as file, workers_for(run) as workers, workers.stage("Preparing", sum(map(len, genome))):
+    with (
+        creating(out, PREPARED) as file,
+        workers_for(run) as workers,
+        workers.stage("Preparing", sum(map(len, genome))),
+    ):
         write_record(file.create_group("cross"), cross)
         write_record(file.create_group("provenance"), provenance({"grid": cross.grid}, cross.inputs))
         for number, part in enumerate(genome):
@@ -72,7 +80,10 @@ def _write_chromosome(group: h5py.Group, part: Chromosome, n: int) -> None:
     label(group.create_dataset("positions_cm", data=part.positions_cm), ("position",), "cM")
     label(group.create_dataset("markers", data=part.markers, dtype=h5py.string_dtype()), ("position",))
     size = max(_BLOCK_CELLS // n, 1)
-    grid = label(group.create_dataset("probabilities", (len(part), part.n_states, n), "f4"), ("position", "genotype", "individual"))
+    grid = label(
+        group.create_dataset("probabilities", (len(part), part.n_states, n), "f4"),
+        ("position", "genotype", "individual"),
+    )
     for start, stop in batches(len(part), size):
         grid[start:stop] = part.probabilities(np.arange(start, stop)).astype("f4")
     cubics = fit_cubics(part)
@@ -80,7 +91,9 @@ def _write_chromosome(group: h5py.Group, part: Chromosome, n: int) -> None:
     label(group.create_dataset("segment_starts_cm", data=cubics.starts_cm[curved]), ("segment",), "cM")
     label(group.create_dataset("segment_lengths_cm", data=cubics.lengths_cm[curved]), ("segment",), "cM")
     shape = len(curved), part.n_states - 1, 4, n
-    stored = label(group.create_dataset("cubics", shape, "f4"), ("segment", "score", "g(0), g(D), q1, q2", "individual"))
+    stored = label(
+        group.create_dataset("cubics", shape, "f4"), ("segment", "score", "g(0), g(D), q1, q2", "individual")
+    )
     vectors = part.scores(np.zeros(1)).vectors
     for start, stop in batches(len(curved), size):
         stored[start:stop] = cubics.coefficients(vectors, curved[start:stop]).astype("f4")

@@ -65,14 +65,20 @@ class Covariates:
 
     def __init__(self, cross: Cross, design: Design, notes: Notes) -> None:
         self.cross, self.design, self.notes = cross, design, notes
-        self.used = names([*design.intcovar, *design.covar])  # of two that are redundant, the interactive one stays
+        self.used = names(
+            [*design.intcovar, *design.covar]
+        )  # of two that are redundant, the interactive one stays
         if stray := [name for name in design.factors if name not in self.used]:
             raise InputError(f"Declared as a factor but not a covariate: {listing(stray)}.")
         self.columns = {name: self._column(name) for name in self.used}
         self.strata = [_levels(cross.traits[name])[1] for name in design.strata]
-        self.weights = cross.traits.numeric(design.weights) if design.weights else np.ones(cross.n_individuals)
+        self.weights = (
+            cross.traits.numeric(design.weights) if design.weights else np.ones(cross.n_individuals)
+        )
         if count := int((self.weights <= 0).sum()):
-            raise InputError(f"Weights must be positive, but '{design.weights}' has {count} at or below zero.")
+            raise InputError(
+                f"Weights must be positive, but '{design.weights}' has {count} at or below zero."
+            )
         self.complete = ~np.isnan(self.weights)
         for levels, values in self.columns.values():
             self.complete &= values >= 0 if levels else ~np.isnan(values)
@@ -84,10 +90,16 @@ class Covariates:
             return _levels(values)
         if values.dtype == object:
             levels, codes = _levels(values)
-            numeric = [level for level in levels if level.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdigit()]
+            numeric = [
+                level
+                for level in levels
+                if level.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdigit()
+            ]
             if len(numeric) > max(len(levels) - len(numeric), 1):
                 self.cross.traits.numeric(name)  # numbers with a stray word, not categories
-            self.notes.info(f"The covariate '{name}' is a factor with {counted(len(levels), 'level')}: {listing(levels)}.")
+            self.notes.info(
+                f"The covariate '{name}' is a factor with {counted(len(levels), 'level')}: {listing(levels)}."
+            )
             return levels, codes
         values = self.cross.traits.numeric(name)
         distinct = np.unique(values[~np.isnan(values)])
@@ -155,7 +167,11 @@ class Sample:
         basis, kept = orthonormal(np.vstack([self._mean, scaled]))
         needed = np.flatnonzero(kept[1:])
         self.redundant = [labels[c] for c in np.flatnonzero(~kept[1:])]
-        self.labels, self.sources, self.values = [labels[c] for c in needed], [sources[c] for c in needed], values[needed]
+        self.labels, self.sources, self.values = (
+            [labels[c] for c in needed],
+            [sources[c] for c in needed],
+            values[needed],
+        )
         self.n_interactive = sum(source in design.intcovar for source in self.sources)
         self.modulators = basis[: 1 + self.n_interactive]
         self._nulls = {False: Null(basis[:1], basis[1:])}
@@ -177,7 +193,9 @@ class Sample:
     @property
     def typed_groups(self) -> dict[str, Floats]:
         """The groups whose calls on X are used."""
-        return {name: mask for name, mask in self.groups.items() if name != "unknown sex"} or {"none": np.zeros(self.n)}
+        return {name: mask for name, mask in self.groups.items() if name != "unknown sex"} or {
+            "none": np.zeros(self.n)
+        }
 
     def splitters(self, sex_linked: bool) -> Floats:
         """Indicators of the groups in each of which a locus has its own effect."""
@@ -196,7 +214,9 @@ class Sample:
         transform = self._covariates.design.transform
         if transform == "log":
             if count := int((values <= 0).sum()):
-                raise InputError(f"Cannot take the log of '{trait}': it has {counted(count, 'value')} at or below zero.")
+                raise InputError(
+                    f"Cannot take the log of '{trait}': it has {counted(count, 'value')} at or below zero."
+                )
             values = np.log(values)
         elif transform == "rank-normal":
             from scipy.special import ndtri
@@ -256,7 +276,9 @@ def draw_sample(cross: Cross, trait: str, design: Design | None, notes: Notes) -
     covariates = Covariates(cross, design or Design(), notes)
     rows = covariates.rows_for(trait)
     if len(rows) < 3:
-        raise InputError(f"'{trait}' and the covariates are known for only {counted(len(rows), 'individual')}.")
+        raise InputError(
+            f"'{trait}' and the covariates are known for only {counted(len(rows), 'individual')}."
+        )
     if left_out := cross.n_individuals - len(rows):
         what = f"'{trait}'" + ("" if covariates.complete.all() else ", a covariate or a weight")
         notes.info(f"Left out {left_out:,} of {cross.n_individuals:,} individuals, who lack {what}.")

@@ -1,16 +1,21 @@
 """Simulated crosses: on the user's map with the user's effects, or as in Ljungberg et al. (2010)."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from scanfit.io.output import PathLike, write_rows
+from scanfit.io.table import Table, decode, read_bytes
 from scanfit.qtl.cross import AA, AB, BB, INBRED, NO_CALL, Cross, marker_rows
 from scanfit.qtl.genetics.maps import recombination
 from scanfit.qtl.reading.arrays import cross_from_arrays
 from scanfit.qtl.reading.codes import cross_type_name
+from scanfit.qtl.reading.draft import positions
+from scanfit.qtl.reading.files import read_cross
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, unknown
 from scanfit.runtime.seeds import resolve_seed
@@ -57,20 +62,37 @@ class Simulation:
         """Write the cross in R/qtl's csv layout."""
         cross, codes = self.cross, np.array(["-", "A", "H", "B"])
         blank = [""] * (len(cross.traits.names) + 1)
-        head = [["id", *cross.traits.names, *cross.markers], [*blank, *cross.marker_chromosomes], [*blank, *cross.positions_cm.tolist()]]
+        head = [
+            ["id", *cross.traits.names, *cross.markers],
+            [*blank, *cross.marker_chromosomes],
+            [*blank, *cross.positions_cm.tolist()],
+        ]
         values = ([repr(value).removesuffix(".0") for value in row] for row in cross.traits.values.T.tolist())
-        body = ([name, *row, *codes[calls].tolist()] for name, row, calls in zip(cross.ids, values, cross.calls.T, strict=True))
+        body = (
+            [name, *row, *codes[calls].tolist()]
+            for name, row, calls in zip(cross.ids, values, cross.calls.T, strict=True)
+        )
         write_rows(path, (row for part in (head, body) for row in part))
 
 
 class _Population:
     """Individuals' true genotypes at the markers and at the QTL."""
 
-    def __init__(self, cross_type: str, n: int, genetic_map: Mapping[str, Floats], loci: Sequence[Locus], rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        cross_type: str,
+        n: int,
+        genetic_map: Mapping[str, Floats],
+        loci: Sequence[Locus],
+        rng: np.random.Generator,
+    ) -> None:
         self.cross_type, self.map, self.rng = cross_type, genetic_map, rng
         self.traits: dict[str, Array] = {}
         if "X" in genetic_map and cross_type not in INBRED:
-            self.traits = {"sex": rng.integers(2, size=n), "pgm": rng.integers(2, size=n) * (cross_type == "f2")}
+            self.traits = {
+                "sex": rng.integers(2, size=n),
+                "pgm": rng.integers(2, size=n) * (cross_type == "f2"),
+            }
         self.additive, self.dominance = np.zeros((2, len(loci), n))
         calls = []
         for name, markers_cm in genetic_map.items():
@@ -80,7 +102,9 @@ class _Population:
             r = np.append(0.5, recombination(np.diff(positions[order]), "haldane", cross_type, name == "X"))
             sex_linked = name == "X" and bool(self.traits)
             gametes = [
-                np.logical_xor.accumulate(rng.random((len(r), n)) < r[:, None])[np.argsort(order)].astype(np.int8)
+                np.logical_xor.accumulate(rng.random((len(r), n)) < r[:, None])[np.argsort(order)].astype(
+                    np.int8
+                )
                 for _ in range(2 if cross_type == "f2" and not sex_linked else 1)
             ]
             alleles = gametes[0] + gametes[-1] if len(gametes) == 2 or cross_type in INBRED else gametes[0]
@@ -88,21 +112,35 @@ class _Population:
             self.additive[here] = true - (0.5 if cross_type == "bc" or sex_linked else 1.0)
             self.dominance[here] = ((true == 1) - 0.5) * (len(gametes) == 2)
             if sex_linked:
-                alleles = np.where(self.traits["sex"] == 1, 2 * alleles, alleles + self.traits["pgm"]).astype(np.int8)
+                alleles = np.where(self.traits["sex"] == 1, 2 * alleles, alleles + self.traits["pgm"]).astype(
+                    np.int8
+                )
             calls.append(alleles[: len(markers_cm)] + np.int8(AA))
         self.calls = np.concatenate(calls)
 
-    def genetic_values(self, loci: Sequence[Locus], interactions: Sequence[tuple[int, int, float]], start: int = 0) -> Floats:
-        additive, dominance = self.additive[start : start + len(loci)], self.dominance[start : start + len(loci)]
-        values = np.array([locus.additive for locus in loci]) @ additive + np.array([locus.dominance for locus in loci]) @ dominance
-        return np.asarray(values + sum(effect * additive[a - 1] * additive[b - 1] for a, b, effect in interactions))
+    def genetic_values(
+        self, loci: Sequence[Locus], interactions: Sequence[tuple[int, int, float]], start: int = 0
+    ) -> Floats:
+        additive, dominance = (
+            self.additive[start : start + len(loci)],
+            self.dominance[start : start + len(loci)],
+        )
+        values = (
+            np.array([locus.additive for locus in loci]) @ additive
+            + np.array([locus.dominance for locus in loci]) @ dominance
+        )
+        return np.asarray(
+            values + sum(effect * additive[a - 1] * additive[b - 1] for a, b, effect in interactions)
+        )
 
     def cross(self, y: Floats, missing: float, error_prob: float) -> Cross:
         calls, chromosomes = self.calls, np.repeat(list(self.map), list(map(len, self.map.values())))
         for row in range(len(calls) if missing or error_prob else 0):
             wrong = self.rng.random(calls.shape[1]) < error_prob
             if chromosomes[row] == "X" and self.traits:
-                other = np.where(self.traits["sex"] == 1, AA + BB, AA + AB + 2 * self.traits["pgm"]) - calls[row]
+                other = (
+                    np.where(self.traits["sex"] == 1, AA + BB, AA + AB + 2 * self.traits["pgm"]) - calls[row]
+                )
             elif self.cross_type == "f2":
                 other = (calls[row] + self.rng.integers(2, size=calls.shape[1])) % 3 + 1
             else:
@@ -113,7 +151,9 @@ class _Population:
             np.array(["-", "A", "H", "B"])[calls.T],
             chromosomes=chromosomes,
             positions_cm=np.concatenate(list(self.map.values())),
-            markers=[f"D{name}M{i + 1}" for name, markers_cm in self.map.items() for i in range(len(markers_cm))],
+            markers=[
+                f"D{name}M{i + 1}" for name, markers_cm in self.map.items() for i in range(len(markers_cm))
+            ],
             traits={"y": y, **self.traits},
             cross_type=self.cross_type,
             genotypes=("A", "H", "B"),
@@ -124,14 +164,30 @@ class _Population:
 def _mouse_map(rng: np.random.Generator) -> dict[str, Floats]:
     """92 markers on 19 autosomes, with gaps of the paper's mean and spread."""
     shape, scale = (_GAP_MEAN_CM / _GAP_SD_CM) ** 2, _GAP_SD_CM**2 / _GAP_MEAN_CM
-    return {str(i + 1): np.append(0, np.cumsum(rng.gamma(shape, scale, count - 1))).round(1) for i, count in enumerate(_MARKER_COUNTS)}
+    return {
+        str(i + 1): np.append(0, np.cumsum(rng.gamma(shape, scale, count - 1))).round(1)
+        for i, count in enumerate(_MARKER_COUNTS)
+    }
+
+
+def _read_map(path: Path) -> Cross | dict[str, list[float]]:
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        table = Table(decode(path.name, read_bytes(path)))
+        if len(table.header) == 3:
+            genetic_map: dict[str, list[float]] = {}
+            for line, (marker, name, position) in table:
+                genetic_map.setdefault(name, []).extend(
+                    positions([position], [marker], f"{path.name}, line {line}", table.decimal_comma)
+                )
+            return genetic_map
+    return read_cross(path)
 
 
 def simulate(
     cross_type: str,
     n_individuals: int,
     *,
-    genetic_map: Mapping[str, ArrayLike] | Cross | None = None,
+    genetic_map: Mapping[str, ArrayLike] | Cross | PathLike | None = None,
     loci: Sequence[Locus] = (),
     interactions: Sequence[tuple[int, int, float]] = (),
     heritability: float | None = None,
@@ -144,8 +200,9 @@ def simulate(
     Parameters
     ----------
     genetic_map
-        Marker positions in cM for each chromosome, or a cross whose map to use. By default, a random
-        mouse-like map. A chromosome called "X" brings both sexes and, in an F2, both directions.
+        Marker positions in cM for each chromosome, a cross whose map to use, or the path of a cross or
+        of a table of marker, chromosome and position. By default, a random mouse-like map.
+        A chromosome called "X" brings both sexes and, in an F2, both directions.
     loci, interactions
         The QTL; and (first, second, effect) for pairs of them, numbered from 1.
     heritability
@@ -155,19 +212,33 @@ def simulate(
     """
     cross_type, seed = cross_type_name(cross_type), resolve_seed(seed)
     rng = np.random.default_rng(seed)
+    if isinstance(genetic_map, str | os.PathLike):
+        genetic_map = _read_map(Path(genetic_map))
     if isinstance(genetic_map, Cross):
-        genetic_map = {name: genetic_map.positions_cm[marker_rows(genetic_map, name)] for name in genetic_map.chromosomes}
-    chromosomes = _mouse_map(rng) if genetic_map is None else {str(name): np.sort(np.asarray(at, float).ravel()) for name, at in genetic_map.items()}
+        genetic_map = {
+            name: genetic_map.positions_cm[marker_rows(genetic_map, name)] for name in genetic_map.chromosomes
+        }
+    chromosomes = (
+        _mouse_map(rng)
+        if genetic_map is None
+        else {str(name): np.sort(np.asarray(at, float).ravel()) for name, at in genetic_map.items()}
+    )
     if not chromosomes or not all(len(at) and np.isfinite(at).all() for at in chromosomes.values()):
-        raise InputError("The map needs at least one chromosome, and each of those a marker with a finite position.")
+        raise InputError(
+            "The map needs at least one chromosome, and each of those a marker with a finite position."
+        )
     if n_individuals < 2 or not (0 <= missing < 1 and 0 <= error_prob < 0.5):
-        raise InputError("Simulate at least 2 individuals, with a missing share from 0 to below 1 and an error rate below 0.5.")
+        raise InputError(
+            "Simulate at least 2 individuals, with a missing share from 0 to below 1 and an error rate below 0.5."
+        )
     for locus in loci:
         if str(locus.chromosome) not in chromosomes:
             raise unknown("chromosome", locus.chromosome, chromosomes)
         first, last = chromosomes[str(locus.chromosome)][[0, -1]]
         if not first <= locus.position_cm <= last:
-            raise InputError(f"A QTL at {locus.position_cm:g} cM is outside chromosome {locus.chromosome}, which runs from {first:g} to {last:g}.")
+            raise InputError(
+                f"A QTL at {locus.position_cm:g} cM is outside chromosome {locus.chromosome}, which runs from {first:g} to {last:g}."
+            )
         if locus.dominance and cross_type != "f2":
             raise InputError("Only an F2 has dominance effects.")
     if any(a == b or not (1 <= a <= len(loci) and 1 <= b <= len(loci)) for a, b, _ in interactions):
@@ -206,10 +277,15 @@ def simulate_benchmark(cross_type: str, n_loci: int, *, seed: int | None = None)
     names = [str(name) for name in rng.permutation(list(chromosomes))]
     loci = [place(name, 0.2 if cross_type == "bc" else 1.0) for name in names[:n_loci]]
     background = [place(name, 0.2) for name in names[n_loci : n_loci + _BACKGROUND_LOCI]]
-    pairs = [(j, j + 1) for j in range(1, n_loci, 2)] + [(int(rng.integers(1, n_loci)), n_loci)] * (n_loci % 2)
+    pairs = [(j, j + 1) for j in range(1, n_loci, 2)] + [(int(rng.integers(1, n_loci)), n_loci)] * (
+        n_loci % 2
+    )
     interactions = [(a, b, 4 * effect(1.0)) for a, b in pairs if cross_type == "bc"]
     population = _Population(cross_type, n, chromosomes, loci + background, rng)
-    genetic, polygenic = population.genetic_values(loci, interactions), population.genetic_values(background, (), n_loci)
+    genetic, polygenic = (
+        population.genetic_values(loci, interactions),
+        population.genetic_values(background, (), n_loci),
+    )
     noise = np.sqrt(genetic.var() * (1 / heritabilities[n_loci - 2] - 1) - polygenic.var())
     y = genetic + polygenic + noise * rng.standard_normal(n)
     return Simulation(population.cross(y, 0.0, 0.0), tuple(loci), tuple(interactions), seed)

@@ -20,7 +20,14 @@ class Study:
     """A cross, a trait and the options, checked."""
 
     def __init__(
-        self, cross: Cross | PathLike, trait: str, design: Design | None, grid: Grid | None, perms: int = 0, seed: int | None = None, merge_ties: bool = False
+        self,
+        cross: Cross | PathLike,
+        trait: str,
+        design: Design | None,
+        grid: Grid | None,
+        perms: int = 0,
+        seed: int | None = None,
+        merge_ties: bool = False,
     ) -> None:
         self.cross, self.trait = as_cross(cross), trait
         self.design, self.grid = design or Design(), grid or self.cross.grid
@@ -39,7 +46,12 @@ class Study:
         genome = genome or self.genome
         per_locus, per_interaction = n_locus_columns(self.sample, genome)
         what = f"{n_loci} {'locus' if n_loci == 1 else 'loci'}" + " with interactions" * bool(n_interactions)
-        self.sample.require_room(self.trait, any(part.sex_linked for part in genome), n_loci * per_locus + n_interactions * per_interaction, what)
+        self.sample.require_room(
+            self.trait,
+            any(part.sex_linked for part in genome),
+            n_loci * per_locus + n_interactions * per_interaction,
+            what,
+        )
 
     def common(self, **options: Any) -> dict[str, Any]:
         """The fields that all results have."""

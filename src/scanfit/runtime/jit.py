@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.ccallback import CFunc
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,7 +35,9 @@ def driver(function: Function) -> Function:
 def c_function(function: Callable[..., Any], signature: Any, allocates: bool) -> Any:
     """Compile, or load from the cache, a function that is called by its address."""
     options = {"error_model": "numpy", "fastmath": _FASTMATH, "_nrt": allocates, "forceinline": False}
-    compiled = _cached(CFunc(function, (signature.args, signature.return_type), {}, options), function.__module__)
+    compiled = _cached(
+        CFunc(function, (signature.args, signature.return_type), {}, options), function.__module__
+    )
     compiled.compile()
     return compiled
 
@@ -56,11 +60,32 @@ def inline(function: Function) -> Function:
     return cast(Function, _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True))
 
 
+class _FirstCompilation(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            print(
+                "Compiling for this machine. That takes up to a minute, and only the first run needs it.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@cache
+def announce_compiling() -> None:
+    """Say so on stderr, once, if a kernel has to be compiled."""
+    event.register("numba:run_pass", _FirstCompilation())
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options.setdefault("forceinline", False)  # Numba would otherwise hand a caller's setting down
-    return numba.njit(
-        nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options
-    )(function)
+    return numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options)(
+        function
+    )
 
 
 def _cached(dispatcher: Any, module: str) -> Any:

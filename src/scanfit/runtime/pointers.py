@@ -38,7 +38,13 @@ class Callback:
 def _outline(value: Any) -> Any:
     """All that decides a value's Numba type, found far faster than the type itself."""
     if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.f_contiguous, value.flags.writeable
+        return (
+            value.dtype,
+            value.ndim,
+            value.flags.c_contiguous,
+            value.flags.f_contiguous,
+            value.flags.writeable,
+        )
     return (type(value), *map(_outline, value)) if isinstance(value, tuple) else type(value)
 
 
@@ -67,7 +73,11 @@ def call(_: Any, address: Any, data: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [builder.inttoptr(args[1], cgutils.voidptr_t)]
         for value, kind in zip(cgutils.unpack_tuple(builder, args[2]), arguments, strict=True):
-            values.append(context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value)
+            values.append(
+                context.make_array(kind)(context, builder, value).data
+                if isinstance(kind, types.Array)
+                else value
+            )
         prototype = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), values)
 

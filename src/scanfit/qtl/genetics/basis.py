@@ -48,7 +48,11 @@ class Basis:
         index, weight = np.empty(shape, np.int64), np.zeros(shape)
         index[:] = len(self.vectors) + np.arange(len(constants))[:, None]
         weight[..., 0] = 1
-        return Basis(np.vstack([self.vectors, constants]), np.hstack([self.index, index]), np.hstack([self.weight, weight]))
+        return Basis(
+            np.vstack([self.vectors, constants]),
+            np.hstack([self.index, index]),
+            np.hstack([self.weight, weight]),
+        )
 
     def take(self, positions: slice | Ints) -> "Basis":
         """Some of the positions, with only the vectors that they use."""

@@ -72,7 +72,7 @@ class Chromosome:
 
     def scores(self, places: Array | None = None) -> Basis:
         """The expected scores (see `hmm.SCORES`) at these places; by default, on the grid."""
-        return Basis(self._posterior[0], *self.weights(np.arange(len(self)) if places is None else places))
+        return Basis(self._posterior[0], *(self._grid_weights if places is None else self.weights(places)))
 
     def weights(self, places: Array) -> tuple[Ints, Floats]:
         """The index and the weights that a `Basis` has at these places."""
@@ -82,19 +82,23 @@ class Chromosome:
         between = (places != self.marker_places[left]) & ~self._tied[left]
         right = left + between
         length = np.where(between, self._lengths[left], 1.0)
-        z = np.clip(between * (self._into_interval[points] + (places - points) * self._gaps[points]), 0, length)
+        z = np.clip(
+            between * (self._into_interval[points] + (places - points) * self._gaps[points]), 0, length
+        )
         a = np.exp(-2 * z) * np.expm1(-4 * (length - z)) / np.expm1(-4 * length)
         b = np.exp(-2 * (length - z)) * np.expm1(-4 * z) / np.expm1(-4 * length)
         index = [[first[left], first[right], first[left]][: self._terms]]
         weight = [[a, b, 0 * a][: self._terms]]
         if self.n_states == 3:
-            index.append([first[left] + 1, first[right] + 1, np.where(between, crossing[left], first[left] + 1)])
+            index.append(
+                [first[left] + 1, first[right] + 1, np.where(between, crossing[left], first[left] + 1)]
+            )
             weight.append([a * a, b * b, a * b])
-        return np.moveaxis(np.array(index), -1, 0).copy(), np.moveaxis(np.array(weight), -1, 0).copy()
+        return np.array(index).transpose(2, 0, 1).copy(), np.array(weight).transpose(2, 0, 1).copy()
 
     def distinct_places(self) -> Ints:
         """The grid less each point that repeats the one before it, as a tied marker does."""
-        index, weight = self.weights(np.arange(len(self)))
+        index, weight = self._grid_weights
         main = np.take_along_axis(index[:, 0], weight[:, 0].argmax(axis=1)[:, None], axis=1)[:, 0]
         run = np.cumsum(np.append(True, (np.diff(self.positions_cm) >= TIED_CM) | (np.diff(main) != 0)))
         order = np.lexsort((self.markers == "", run))  # a marker stands for its run, if there is one
@@ -132,7 +136,13 @@ class Chromosome:
     def _smooth(self, calls: Array, fractions: Floats, keep_chain: bool) -> tuple[Floats, Floats, Floats]:
         transitions = hmm.transition_matrices(fractions, self.n_states)
         emissions = hmm.emission_table(self._grid.error_prob, self.n_states)
-        return hmm.smooth(np.ascontiguousarray(calls), transitions, emissions, hmm.PRIORS[self.n_states], keep_chain)
+        return hmm.smooth(
+            np.ascontiguousarray(calls), transitions, emissions, hmm.PRIORS[self.n_states], keep_chain
+        )
+
+    @cached_property
+    def _grid_weights(self) -> tuple[Ints, Floats]:
+        return self.weights(np.arange(len(self)))
 
     @cached_property
     def _posterior(self) -> tuple[Floats, Ints, Ints]:

@@ -34,7 +34,9 @@ def emission_table(error_prob: float, n_states: int) -> Floats:
 
 
 @kernel
-def smooth(calls: Array, transitions: Floats, emissions: Floats, prior: Floats, keep_chain: bool) -> tuple[Floats, Floats, Floats]:
+def smooth(
+    calls: Array, transitions: Floats, emissions: Floats, prior: Floats, keep_chain: bool
+) -> tuple[Floats, Floats, Floats]:
     """The posterior of the genotypes at each site, given calls of shape (sites, individuals).
 
     Returns

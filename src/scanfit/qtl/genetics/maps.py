@@ -22,7 +22,7 @@ def grid_positions(name: str, markers_cm: Floats, step: float) -> tuple[Floats, 
     extra = np.empty(0)
     if step:
         extra = np.minimum(step * np.arange(int(offsets[-1] / step + 1e-10) + 1), offsets[-1])
-        extra = extra[~np.isin(extra, offsets)]
+        extra = extra[offsets[np.searchsorted(offsets, extra)] != extra]
     order = np.argsort(np.concatenate([offsets, extra]), kind="stable")
     positions = np.concatenate([markers_cm, np.round(markers_cm[0] + extra, 12)])[order]
     return np.maximum.accumulate(positions), np.flatnonzero(order < len(offsets))

@@ -25,10 +25,14 @@ class Profiles:
     lod: Floats = axes("point")
 
 
-def _along_chromosome(fitter: Fitter, targets: Floats, loci: Ints, pairs: Pairs, j: int, workers: Workers) -> tuple[Ints, Floats]:
+def _along_chromosome(
+    fitter: Fitter, targets: Floats, loci: Ints, pairs: Pairs, j: int, workers: Workers
+) -> tuple[Ints, Floats]:
     first, last = fitter.space.lattice.home[loci[j]]
     move = (j, len(loci), len(pairs), first, last)
-    job = fitter.slide(targets, loci[None].copy(), as_array(pairs)[None], [move], False, workers, profile=True)
+    job = fitter.slide(
+        targets, loci[None].copy(), as_array(pairs)[None], [move], False, workers, profile=True
+    )
     return np.arange(first, last + 1), job.profiles[0, first : last + 1]
 
 

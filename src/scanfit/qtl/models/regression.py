@@ -59,7 +59,9 @@ class _Locus:
         self.label = f"{chromosome.name}@{self.position_cm:.1f}"
         aa, ab, bb = study.cross.genotype_names
         scores = study.sample.scores(chromosome, np.array([place])).columns()[0]
-        self.classes: dict[str, tuple[Sequence[float], str | None]]  # each genotype's columns, and its group on X
+        self.classes: dict[
+            str, tuple[Sequence[float], str | None]
+        ]  # each genotype's columns, and its group on X
         if chromosome.sex_linked:
             groups = list(study.sample.typed_groups)
             names = {"females": (f"{aa} f", f"{ab} f"), "reverse females": (f"{ab} rf", f"{bb} rf")}
@@ -90,7 +92,9 @@ class _Column:
 
 
 class Regression:
-    def __init__(self, study: Study, loci: Sequence[tuple[Chromosome, float]], pairs: Pairs, sex_linked: bool) -> None:
+    def __init__(
+        self, study: Study, loci: Sequence[tuple[Chromosome, float]], pairs: Pairs, sex_linked: bool
+    ) -> None:
         self.study, self.sample, self.pairs = study, study.sample, pairs
         study.residual(sex_linked)  # refuses a constant trait
         self.loci = [_Locus(study, *locus) for locus in loci]
@@ -108,16 +112,22 @@ class Regression:
     def _list_columns(self) -> list[_Column]:
         labels = self.sample.labels
         layers = [(), *((("covariate", c, 0),) for c in range(self.sample.n_interactive))]
-        scores = [[(("locus", j, s),) for s in range(len(locus.suffixes))] for j, locus in enumerate(self.loci)]
+        scores = [
+            [(("locus", j, s),) for s in range(len(locus.suffixes))] for j, locus in enumerate(self.loci)
+        ]
         crossed = [[a + b for b, a in product(scores[k], scores[j])] for j, k in self.pairs]
         groups = [[(("group", g, 0),) for g in range(len(self.groups))]]
         terms = [[(), *((("covariate", c, 0),) for c in range(len(labels)))]]
-        terms += [[factors + layer for layer in layers for factors in term] for term in groups + scores + crossed]
+        terms += [
+            [factors + layer for layer in layers for factors in term] for term in groups + scores + crossed
+        ]
         return [_Column(factors) for term in terms for factors in term]
 
     def _factor(self, kind: str, number: int, score: int, standardised: bool = False) -> Floats:
         if kind == "locus":
-            return np.asarray((self.loci[number].scores if standardised else self.loci[number].columns)[score])
+            return np.asarray(
+                (self.loci[number].scores if standardised else self.loci[number].columns)[score]
+            )
         if kind == "group":
             return self.sample.groups[self.groups[number]]
         values = self.sample.values[number]
@@ -125,7 +135,10 @@ class Regression:
 
     def _matrix(self, standardised: bool) -> Floats:
         weights = self.sample.root_weights
-        rows = [np.prod([weights, *(self._factor(*factor, standardised) for factor in column.factors)], axis=0) for column in self.columns]
+        rows = [
+            np.prod([weights, *(self._factor(*factor, standardised) for factor in column.factors)], axis=0)
+            for column in self.columns
+        ]
         return np.array(rows) / (np.linalg.norm(weights) if standardised else 1.0)
 
     def _fit(self, included: Array) -> tuple[float, Array]:
@@ -145,8 +158,13 @@ class Regression:
     def _drop_one(self) -> DropOne:
         from scipy.special import fdtrc
 
-        terms = [(locus.label, [j in column.loci() for column in self.columns]) for j, locus in enumerate(self.loci)]
-        terms += [(self._pair_name(pair), [column.loci() == pair for column in self.columns]) for pair in self.pairs]
+        terms = [
+            (locus.label, [j in column.loci() for column in self.columns])
+            for j, locus in enumerate(self.loci)
+        ]
+        terms += [
+            (self._pair_name(pair), [column.loci() == pair for column in self.columns]) for pair in self.pairs
+        ]
         for name in dict.fromkeys(self.sample.sources):
             own = {("covariate", c, 0) for c, source in enumerate(self.sample.sources) if source == name}
             terms.append((name, [bool(own.intersection(column.factors)) for column in self.columns]))
@@ -155,7 +173,15 @@ class Regression:
         ss = np.where(df > 0, np.maximum(np.array([rss for rss, _ in fits]) - self.rss, 0.0), 0.0)
         f = ss / np.where(df > 0, df, np.nan) / (self.rss / self.df_error)
         lod = lod_of(self.rss / (self.rss + ss), self.sample.n)
-        return DropOne(tuple(name for name, _ in terms), df, ss, lod, 100 * ss / self.total_ss, f, fdtrc(df, self.df_error, f))
+        return DropOne(
+            tuple(name for name, _ in terms),
+            df,
+            ss,
+            lod,
+            100 * ss / self.total_ss,
+            f,
+            fdtrc(df, self.df_error, f),
+        )
 
     def _pair_name(self, pair: tuple[int, ...]) -> str:
         return ":".join(self.loci[j].label for j in pair)
@@ -169,18 +195,33 @@ class Regression:
                 groups = {group for _, (_, group) in classes if group}
                 if len(groups) > 1:
                     continue
-                fixed = {("locus", j, s): x for j, (_, (code, _)) in zip(term, classes, strict=True) for s, x in enumerate(code)}
-                fixed |= {("group", g, 0): float(name in groups) for g, name in enumerate(self.groups) if groups}
-                x = np.array([np.prod([fixed[f] if f in fixed else self._factor(*f).mean() for f in column.factors]) for column in columns])
+                fixed = {
+                    ("locus", j, s): x
+                    for j, (_, (code, _)) in zip(term, classes, strict=True)
+                    for s, x in enumerate(code)
+                }
+                fixed |= {
+                    ("group", g, 0): float(name in groups) for g, name in enumerate(self.groups) if groups
+                }
+                x = np.array(
+                    [
+                        np.prod([fixed[f] if f in fixed else self._factor(*f).mean() for f in column.factors])
+                        for column in columns
+                    ]
+                )
                 first, second = [*(name for name, _ in classes), ""][:2]
-                rows.append((self._pair_name(term), first, second, x @ values, float(np.linalg.norm(x @ spread))))
+                rows.append(
+                    (self._pair_name(term), first, second, x @ values, float(np.linalg.norm(x @ spread)))
+                )
         terms, firsts, seconds, means, errors = zip(*rows, strict=True) if rows else ((),) * 5
         return Means(terms, firsts, seconds, np.array(means), np.array(errors))
 
     def _advise(self, estimates: Estimates) -> None:
         notes = self.study.notes
         if lost := [name for name, kept in zip(estimates.terms, self.kept, strict=True) if not kept]:
-            notes.warn(f"These terms add nothing to the ones before them, and have no estimate: {listing(lost)}.")
+            notes.warn(
+                f"These terms add nothing to the ones before them, and have no estimate: {listing(lost)}."
+            )
         first = [self.columns.index(_Column((("locus", j, 0),))) for j in range(len(self.loci))]
         for j, k in zip(*np.triu_indices(len(self.loci), 1), strict=True):
             a, b = self.loci[j], self.loci[k]

@@ -14,8 +14,6 @@ from scanfit.qtl.cross import Cross
 from scanfit.qtl.models.fit import FitResult
 from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
-from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.sample import batches, lod_of
 from scanfit.qtl.scans.pairs import MOST_POSITIONS, STATISTICS, PairModel, PairScan
@@ -25,7 +23,8 @@ from scanfit.qtl.searching.wiring import Interactions, parse_interactions
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError
-from scanfit.runtime.workers import Workers
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import Workers, workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,18 +72,39 @@ class SearchResult(FitResult):
         return float(significance.p_values(self.maxima, self.lod))
 
     def _summary(self) -> dict[str, Any]:
-        names = ("method", "certified", "upper_bound", "evaluations", "local_evaluations", "found_after", "certified_perms")
-        permuted = {"thresholds": significance.thresholds(self.maxima), "p": self.p_value, "perms": len(self.maxima), "seed": self.provenance.seed}
+        names = (
+            "method",
+            "certified",
+            "upper_bound",
+            "evaluations",
+            "local_evaluations",
+            "found_after",
+            "certified_perms",
+        )
+        permuted = {
+            "thresholds": significance.thresholds(self.maxima),
+            "p": self.p_value,
+            "perms": len(self.maxima),
+            "seed": self.provenance.seed,
+        }
         return super()._summary() | {name: getattr(self, name) for name in names} | permuted
 
     def _heading(self) -> str:
         verdict = "Certified: no model on the grid is better."
         if not self.certified:
-            bound = f"No model on the grid exceeds LOD {self.upper_bound:.2f}." if math.isfinite(self.upper_bound) else ""
-            verdict = f"Not certified: this is the best model found, and a better one may exist. {bound}".strip()
+            bound = (
+                f"No model on the grid exceeds LOD {self.upper_bound:.2f}."
+                if math.isfinite(self.upper_bound)
+                else ""
+            )
+            verdict = (
+                f"Not certified: this is the best model found, and a better one may exist. {bound}".strip()
+            )
         lines = [super()._heading(), f"Method {self.method}, {self.evaluations:,} evaluations. {verdict}"]
         if len(self.maxima):
-            lines.append(f"{significance.threshold_line(self.maxima, self.provenance.seed)}; p = {self.p_value:.3g}")
+            lines.append(
+                f"{significance.threshold_line(self.maxima, self.provenance.seed)}; p = {self.p_value:.3g}"
+            )
         return "\n".join(lines)
 
     def _draw(self, figure: "Figure") -> None:
@@ -144,7 +164,9 @@ def search(
         searcher = Searcher(space, plan, sample.null(study.sex_linked).covariates, 1, workers)
         found = searcher.run(values, plan.effort, alone=True)
         if not np.isfinite(found.values[0]):
-            raise InputError(f"The method '{method}' left no room for {loci} loci {min_distance:g} cM apart. Use `certified`.")
+            raise InputError(
+                f"The method '{method}' left no room for {loci} loci {min_distance:g} cM apart. Use `certified`."
+            )
         chosen = found.loci[0, list(list(plan.ranks.values())[found.wiring[0]])]
         targets = searcher.fitter.targets(values)
         if method in DIRECT_METHODS:
@@ -155,12 +177,21 @@ def search(
         profiles = profiles_of(searcher.fitter, targets, points, pairs, workers)
         del searcher
         maxima, certified_perms = _permute(study, space, plan, workers)
-    fields = Regression(study, [(study.genome[i], place) for i, place in places], pairs, study.sex_linked).fields()
+    fields = Regression(
+        study, [(study.genome[i], place) for i, place in places], pairs, study.sex_linked
+    ).fields()
     tally = np.zeros(direct.TALLY_SIZE) if found.tallies is None else found.tallies[0]
     _advise(study, plan, found, bool(tally[direct.EXHAUSTED]), certified_perms)
     bound = float(lod_of(found.floor, sample.n)) if found.floor > 0 else math.inf
     return SearchResult(
-        **study.common(loci=loci, interactions=interactions, method=method, min_distance=min_distance, effort=effort, patience=patience),
+        **study.common(
+            loci=loci,
+            interactions=interactions,
+            method=method,
+            min_distance=min_distance,
+            effort=effort,
+            patience=patience,
+        ),
         **fields,
         method=method,
         certified=bool(found.certified[0]),
@@ -180,9 +211,17 @@ def _permute(study: Study, space: Space, plan: Plan, workers: Workers) -> tuple[
     if not shuffles.count:
         return np.empty(0), 0
     exact = plan.method in ("auto", "certified", "exhaustive")
-    if exact and plan.n_loci == 2 and sample.permutes_simply and shuffles.count >= 32 and sum(map(len, study.genome)) <= MOST_POSITIONS:
+    if (
+        exact
+        and plan.n_loci == 2
+        and sample.permutes_simply
+        and shuffles.count >= 32
+        and sum(map(len, study.genome)) <= MOST_POSITIONS
+    ):
         model = PairModel(joint=False, one_null=True, min_distance=space.min_distance)
-        return PairScan(study, model, workers).permuted()[:, STATISTICS.index("full" if plan.pairs else "add")].copy(), shuffles.count
+        return PairScan(study, model, workers).permuted()[
+            :, STATISTICS.index("full" if plan.pairs else "add")
+        ].copy(), shuffles.count
     null, residual = sample.null(study.sex_linked), study.residual(study.sex_linked)
     effort = plan.effort * (_PERMUTATION_EFFORT if plan.method == "auto" else 1.0)
     moving = np.vstack([null.moving, residual])
@@ -197,8 +236,14 @@ def _permute(study: Study, space: Space, plan: Plan, workers: Workers) -> tuple[
                 workers.advance(len(values))
         else:
             for span in batches(shuffles.count, 1):
-                shuffled = Space(study.genome, sample.shuffled(shuffles.orders(sample, span)[0]), space.min_distance)
-                results.append(Searcher(shuffled, plan, null.covariates, 1, workers).run(residual[None, None], effort, alone=True))
+                shuffled = Space(
+                    study.genome, sample.shuffled(shuffles.orders(sample, span)[0]), space.min_distance
+                )
+                results.append(
+                    Searcher(shuffled, plan, null.covariates, 1, workers).run(
+                        residual[None, None], effort, alone=True
+                    )
+                )
                 workers.advance(1)
     lowest = np.concatenate([found.values for found in results])
     return lod_of(lowest, sample.n), int(sum(found.certified.sum() for found in results))
@@ -207,9 +252,13 @@ def _permute(study: Study, space: Space, plan: Plan, workers: Workers) -> tuple[
 def _advise(study: Study, plan: Plan, found: Found, exhausted: bool, certified_perms: int) -> None:
     notes, count = study.notes, study.shuffles.count
     if study.sex_linked and len(study.sample.groups) > 1:
-        notes.info(f"X is searched, so the null model has a mean for each of: {', '.join(study.sample.groups)}.")
+        notes.info(
+            f"X is searched, so the null model has a mean for each of: {', '.join(study.sample.groups)}."
+        )
     if exhausted:
-        notes.warn(f"DIRECT stopped at its limit of {int(found.evaluations[0]):,} evaluations, before its own rule was met.")
+        notes.warn(
+            f"DIRECT stopped at its limit of {int(found.evaluations[0]):,} evaluations, before its own rule was met."
+        )
     if found.certified[0] and certified_perms < count:
         notes.warn(
             f"Only {certified_perms:,} of the {count:,} permutations were certified, so the thresholds may be a "

@@ -15,14 +15,14 @@ from scanfit.qtl.models.fit import FitResult
 from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.models.selection import Selection
-from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.scans.pairs import PairModel, PairScan
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,12 @@ class StepwiseResult(FitResult):
     def _summary(self) -> dict[str, Any]:
         penalties = dict(zip(("main", "heavy", "light"), self.penalties, strict=True))
         path = records({"model": self.path, "plod": self.path_plod})
-        return super()._summary() | {"plod": self.plod, "penalties": penalties, "seed": self.provenance.seed, "path": path}
+        return super()._summary() | {
+            "plod": self.plod,
+            "penalties": penalties,
+            "seed": self.provenance.seed,
+            "path": path,
+        }
 
     def _heading(self) -> str:
         main, heavy, light = self.penalties
@@ -101,27 +106,45 @@ def stepwise(
         raise InputError(f"The most loci must be from 1 to {MOST_LOCI}, not {max_loci}.")
     if penalties is None and not (perms >= 1 and 0 < level < 1):
         raise InputError("Give the penalties, or permutations and a level between 0 and 1 to find them from.")
-    if penalties is not None and not (len(penalties) == 3 and all(0 <= value < math.inf for value in penalties)):
+    if penalties is not None and not (
+        len(penalties) == 3 and all(0 <= value < math.inf for value in penalties)
+    ):
         raise InputError("Give three penalties, none of them negative: main, heavy and light.")
     study = Study(cross, trait, design, grid, perms if penalties is None else 0, seed, merge_ties=True)
     study.require_room(*((2, 1) if penalties is None else (1, 0)))
     with workers_for(run) as workers:
         space = Space(study.genome, study.sample, min_distance)
         if penalties is None:
-            maxima = PairScan(Study(study.cross, trait, design, grid, perms, study.shuffles.seed), PairModel(one_null=True), workers).permuted()
+            maxima = PairScan(
+                Study(study.cross, trait, design, grid, perms, study.shuffles.seed),
+                PairModel(one_null=True),
+                workers,
+            ).permuted()
             _, fv1, interaction, _, _, one = (significance.threshold(column, level) for column in maxima.T)
             penalties = one, interaction, max(fv1 - one, 0.0)
         selection = Selection(study, space, penalties, not additive_only, workers)
         path = selection.run(max_loci)
         best = max(path, key=selection.plod).in_map_order()
-        points = leftmost(selection.fitter, selection.targets, np.array(best.loci, np.int64), best.pairs, workers)
+        points = leftmost(
+            selection.fitter, selection.targets, np.array(best.loci, np.int64), best.pairs, workers
+        )
         profiles = profiles_of(selection.fitter, selection.targets, points, best.pairs, workers)
     places = [space.locate(point) for point in points]
-    fields = Regression(study, [(study.genome[i], place) for i, place in places], best.pairs, study.sex_linked).fields()
+    fields = Regression(
+        study, [(study.genome[i], place) for i, place in places], best.pairs, study.sex_linked
+    ).fields()
     if len(points) == max_loci:
-        study.notes.warn(f"The best model has the most loci allowed. A larger --max-loci than {max_loci} may find a better one.")
+        study.notes.warn(
+            f"The best model has the most loci allowed. A larger --max-loci than {max_loci} may find a better one."
+        )
     return StepwiseResult(
-        **study.common(penalties=list(penalties), max_loci=max_loci, additive_only=additive_only, min_distance=min_distance, level=level),
+        **study.common(
+            penalties=list(penalties),
+            max_loci=max_loci,
+            additive_only=additive_only,
+            min_distance=min_distance,
+            level=level,
+        ),
         **fields,
         plod=fields["lod"] - selection.penalty(len(points), best.pairs),
         penalties=tuple(map(float, penalties)),

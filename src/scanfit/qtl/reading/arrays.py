@@ -49,7 +49,9 @@ def cross_from_arrays(
     if values.ndim != 2:
         raise InputError(f"The calls must have shape (individuals, markers), not {values.shape}.")
     n_individuals, n_markers = values.shape
-    names = [f"m{i + 1}" for i in range(n_markers)] if markers is None else _texts(markers, n_markers, "markers")
+    names = (
+        [f"m{i + 1}" for i in range(n_markers)] if markers is None else _texts(markers, n_markers, "markers")
+    )
     notes, codebook = Notes(), Codebook("The array of calls")
     if values.dtype == object:
         tokens = stack([codebook.encode([_text(value) for value in row]) for row in values], n_markers)
@@ -61,7 +63,9 @@ def cross_from_arrays(
         name=codebook.where.lower(),
         markers=names,
         chromosomes=_texts(_by_marker(chromosomes, names), n_markers, "chromosomes"),
-        positions_cm=positions(_texts(_by_marker(positions_cm, names), n_markers, "positions_cm"), names, "positions_cm", False),
+        positions_cm=positions(
+            _texts(_by_marker(positions_cm, names), n_markers, "positions_cm"), names, "positions_cm", False
+        ),
         codebook=codebook,
         tokens=tokens.T,
         notes=notes,

@@ -135,7 +135,17 @@ def sweep_unlinked(
                             source = n_b + index[p, a, t] * (n_s + 1) + row
                             value += load(rows, (source, offset + lane), WIDE) * weight[p, a, t]
                         store(scratch, (n_b + a * (n_s + 1) + row, lane), value)
-            sweep(scratch, 0, (models[0], models[1], models[2][p]), ka, n_additive, work, tolerance, lowest, block * WIDE)
+            sweep(
+                scratch,
+                0,
+                (models[0], models[1], models[2][p]),
+                ka,
+                n_additive,
+                work,
+                tolerance,
+                lowest,
+                block * WIDE,
+            )
 
 
 class Linked(NamedTuple):
@@ -156,7 +166,13 @@ class Linked(NamedTuple):
 
 @kernel
 def fit_linked(
-    linked: Linked, pairs: Ints, targets: Floats, tolerance: float, unexplained: Floats, factors: Floats, interactions: Floats
+    linked: Linked,
+    pairs: Ints,
+    targets: Floats,
+    tolerance: float,
+    unexplained: Floats,
+    factors: Floats,
+    interactions: Floats,
 ) -> None:
     """RSS1/RSS0 of the additive and full model for `pairs`, which are sorted rows (p, q) with p < q.
 
@@ -198,7 +214,9 @@ def fit_linked(
 
 
 @leaf
-def _expected_products(linked: Linked, p: int, q: int, reached: int, measures: Floats, expected: Floats) -> None:
+def _expected_products(
+    linked: Linked, p: int, q: int, reached: int, measures: Floats, expected: Floats
+) -> None:
     """E[score a at p * score b at q | calls].
 
     `measures[t % 2, a, g]` is E[score a at p * (genotype at t is g)], carried on from t = `reached`.
@@ -223,4 +241,6 @@ def _expected_products(linked: Linked, p: int, q: int, reached: int, measures: F
             first, last = linked.score_table[b, 0], linked.score_table[b, n_states - 1]
             middle = linked.score_table[b, 1] if n_states == 3 else 0.0
             for i in range(n):
-                expected[a + 1, b + 1, i] = first * now[0, i] + middle * now[1, i] + last * now[n_states - 1, i]
+                expected[a + 1, b + 1, i] = (
+                    first * now[0, i] + middle * now[1, i] + last * now[n_states - 1, i]
+                )

@@ -9,7 +9,7 @@ import numpy as np
 
 from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
 from scanfit.qtl.sample import Sample, batches, lod_of
-from scanfit.qtl.scans.single import PermutedScan, stretch_of
+from scanfit.qtl.scans.single import PermutedScan, main_basis, unexplained_on
 from scanfit.qtl.scans.sweep import permuted_block
 from scanfit.qtl.scans.tiles import LinkedPairs, UnlinkedPairs, cut_linked, cut_tiles
 from scanfit.qtl.study import Study
@@ -79,7 +79,11 @@ class PairScan:
 
     def _on_x(self, i: int, j: int) -> bool:
         """Whether this pair of chromosomes has the groups on X in its null model."""
-        return self.study.sex_linked if self.model.one_null else self.genome[i].sex_linked or self.genome[j].sex_linked
+        return (
+            self.study.sex_linked
+            if self.model.one_null
+            else self.genome[i].sex_linked or self.genome[j].sex_linked
+        )
 
     def _pieces(self, sample: Sample) -> Iterator[tuple[int, int, Piece]]:
         """All the work, with the pieces of each pair of chromosomes together."""
@@ -91,7 +95,10 @@ class PairScan:
             tiles.append(cut_tiles(scores, sample.modulators, np.arange(len(part))))
         for i, j in combinations_with_replacement(range(len(self.genome)), 2):
             if i == j:
-                yield from ((i, j, piece) for piece in cut_linked(self.genome[i], sample, self._linked_pairs[i], self.model.joint))
+                yield from (
+                    (i, j, piece)
+                    for piece in cut_linked(self.genome[i], sample, self._linked_pairs[i], self.model.joint)
+                )
             else:
                 yield from ((i, j, UnlinkedPairs(*two)) for two in product(tiles[i], tiles[j]))
             if j == len(self.genome) - 1:
@@ -110,16 +117,18 @@ class PairScan:
 
     def singles(self, sample: Sample) -> dict[bool, Floats]:
         """Under each null model, each chromosome's least one-locus RSS1/RSS0."""
-        scores = [stretch_of([part]) for part in self.genome]
+        bases = [main_basis([part], sample) for part in self.genome]
         return {
-            on_x: np.array([stretch.unexplained(sample, sample.null(on_x), y[None]).min() for stretch in scores])
+            on_x: np.array([unexplained_on(basis, sample.null(on_x), y).min() for basis in bases])
             for on_x, y in self._residuals.items()
         }
 
     def statistics(self, i: int, j: int, lowest: Floats, singles: dict[bool, Floats]) -> Floats:
         """The five LODs of a chromosome pair, from its least additive and full RSS1/RSS0."""
         n, single = self.study.sample.n, singles[self._on_x(i, j)]
-        return five_lods(lod_of(lowest[1], n), lod_of(lowest[0], n), lod_of(np.minimum(single[i], single[j]), n))
+        return five_lods(
+            lod_of(lowest[1], n), lod_of(lowest[0], n), lod_of(np.minimum(single[i], single[j]), n)
+        )
 
     def permuted(self) -> Floats:
         """For each permutation, the maxima of the five LODs and of the one-locus LOD: shape (perms, 6)."""
@@ -144,7 +153,9 @@ class PairScan:
     def _refit(self, order: Ints) -> tuple[dict[bool, Floats], Iterator[tuple[int, int, Floats]]]:
         sample = self.study.sample.shuffled(order)
         singles = {on_x: lowest[:, None] for on_x, lowest in self.singles(sample).items()}
-        return singles, ((i, j, fits.reshape(2, -1).min(axis=1, keepdims=True)) for i, j, _, fits in self.fits(sample))
+        return singles, (
+            (i, j, fits.reshape(2, -1).min(axis=1, keepdims=True)) for i, j, _, fits in self.fits(sample)
+        )
 
     def _sweep(self, orders: Ints) -> tuple[dict[bool, Floats], Iterator[tuple[int, int, Floats]]]:
         sample, count = self.study.sample, len(orders)
@@ -157,7 +168,7 @@ class PairScan:
             blocks[on_x] = [permuted_block(targets, orders[slice(*span)]) for span in batches(count, size)]
 
             def single(part: Chromosome, on_x: bool = on_x) -> Floats:
-                scan = PermutedScan(sample.scores(part).times(sample.modulators), sample.null(on_x))
+                scan = PermutedScan(main_basis([part], sample), sample.null(on_x))
                 return np.concatenate([scan.lowest(block, n_targets[on_x]) for block in blocks[on_x]])[:count]
 
             singles[on_x] = np.array(list(self.workers.map(single, self.genome)))
@@ -165,7 +176,12 @@ class PairScan:
         def sweep(task: tuple[int, int, Piece]) -> tuple[int, int, Floats, int]:
             i, j, piece = task
             on_x = self._on_x(i, j)
-            return i, j, piece.lowest(sample.null(on_x).fixed, blocks[on_x], n_targets[on_x])[:, :count], piece.size
+            return (
+                i,
+                j,
+                piece.lowest(sample.null(on_x).fixed, blocks[on_x], n_targets[on_x])[:, :count],
+                piece.size,
+            )
 
         def outcomes() -> Iterator[tuple[int, int, Floats]]:
             for i, j, lowest, size in self.workers.map(sweep, self._pieces(sample)):

@@ -12,14 +12,14 @@ from scanfit.io.store import axes
 from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
-from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.sample import lod_of
 from scanfit.qtl.scans.intervals import bayes_interval, drop_interval, require_interval_options
-from scanfit.qtl.scans.single import permuted_maxima, released, stretch_of, stretches
+from scanfit.qtl.scans.single import main_basis, permuted_maxima, stretches, unexplained_on
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,11 +65,22 @@ class ScanResult(Result):
         spans = [slice(*ends) for ends in pairwise(boundaries(self.chromosomes))]
         spans.sort(key=lambda span: -self.lod[span].max())
         best = [span.start + self.lod[span].argmax() for span in spans]
-        drops = np.array([drop_interval(self.positions_cm[span], self.lod[span], self.drop) for span in spans])
-        bayes = np.array([bayes_interval(self.positions_cm[span], self.lod[span], self.prob) for span in spans])
+        drops = np.array(
+            [drop_interval(self.positions_cm[span], self.lod[span], self.drop) for span in spans]
+        )
+        bayes = np.array(
+            [bayes_interval(self.positions_cm[span], self.lod[span], self.prob) for span in spans]
+        )
         columns = {"chr": self.chromosomes[best], "pos": self.positions_cm[best], "lod": self.lod[best]}
-        columns |= {"drop_low": drops[:, 0], "drop_high": drops[:, 1], "bayes_low": bayes[:, 0], "bayes_high": bayes[:, 1]}
-        return columns | ({"p": significance.p_values(self.maxima, self.lod[best])} if len(self.maxima) else {})
+        columns |= {
+            "drop_low": drops[:, 0],
+            "drop_high": drops[:, 1],
+            "bayes_low": bayes[:, 0],
+            "bayes_high": bayes[:, 1],
+        }
+        return columns | (
+            {"p": significance.p_values(self.maxima, self.lod[best])} if len(self.maxima) else {}
+        )
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -135,13 +146,13 @@ def scan(
     with workers_for(run) as workers, workers.stage("Scanning", len(positions_cm) * (perms + 1)):
         for part in stretches(study.genome, study.cross.n_individuals):
             null, residual = sample.null(part[0].sex_linked), study.residual(part[0].sex_linked)
-            stretch = stretch_of(part) if perms else released(part)
-            curves.append(lod_of(stretch.unexplained(sample, null, residual[None])[0], sample.n))
-            workers.advance(stretch.n_positions)
+            basis = main_basis(part, sample)
+            curves.append(lod_of(unexplained_on(basis, null, residual), sample.n))
+            workers.advance(basis.n_positions)
             if perms:
-                maxima = np.maximum(maxima, permuted_maxima(part, stretch, sample, null, residual, study.shuffles, workers))
-                for chromosome in part:
-                    chromosome.release()
+                maxima = np.maximum(maxima, permuted_maxima(part, basis, sample, null, residual, study.shuffles, workers))
+            for chromosome in part:
+                chromosome.release()
     return ScanResult(
         **study.common(),
         chromosomes=chromosomes,

@@ -12,13 +12,13 @@ from scanfit.io.store import axes
 from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
-from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.sample import lod_of
 from scanfit.qtl.scans.pairs import STATISTICS, PairModel, PairScan
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,10 @@ class Scan2Result(Result):
     def threshold(self, level: float = 0.05) -> dict[str, float]:
         """The genome-wide thresholds of the five LODs, and of the one-locus LOD as "one"."""
         names = (*STATISTICS, "one")
-        return {name: significance.threshold(column, level) for name, column in zip(names, self.maxima.T, strict=True)}
+        return {
+            name: significance.threshold(column, level)
+            for name, column in zip(names, self.maxima.T, strict=True)
+        }
 
     def _thresholds(self) -> dict[str, dict[str, float]]:
         return {f"{level:g}": self.threshold(level) for level in significance.LEVELS if len(self.maxima)}
@@ -95,15 +98,34 @@ class Scan2Result(Result):
         # One strong locus lifts `full` for all its pairs, so rank by what the second locus adds.
         order = np.argsort(-self.lods[:, STATISTICS.index("fv1")], kind="stable")
         columns = {**self._columns(), **self._positions(), **self._p_values()}
-        shown = ("chr1", "chr2", "pos1f", "pos2f", "full", "fv1", "int", "pos1a", "pos2a", "add", "av1", "p_fv1", "p_int", "p_av1")
+        shown = (
+            "chr1",
+            "chr2",
+            "pos1f",
+            "pos2f",
+            "full",
+            "fv1",
+            "int",
+            "pos1a",
+            "pos2a",
+            "add",
+            "av1",
+            "p_fv1",
+            "p_int",
+            "p_av1",
+        )
         table = {name: columns[name][order] for name in shown if name in columns}
         lines = [
             f"Two-locus scan of {self.trait}, {self.n:,} individuals; chromosome pairs by fv1",
             text_table(table, dict.fromkeys(self._p_values(), ".3g"), most=10),
         ]
         if levels := self._thresholds():
-            table = {"level": list(levels)} | {name: [row[name] for row in levels.values()] for name in (*STATISTICS, "one")}
-            lines.append(f"LOD thresholds from {len(self.maxima):,} permutations (seed {self.provenance.seed})\n{text_table(table)}")
+            table = {"level": list(levels)} | {
+                name: [row[name] for row in levels.values()] for name in (*STATISTICS, "one")
+            }
+            lines.append(
+                f"LOD thresholds from {len(self.maxima):,} permutations (seed {self.provenance.seed})\n{text_table(table)}"
+            )
         return "\n\n".join(lines)
 
     def _draw(self, figure: "Figure") -> None:
@@ -140,11 +162,16 @@ def scan2(
             for (i, j), pieces in groupby(pairs.fits(study.sample), lambda outcome: outcome[:2]):
                 lowest, best = np.full(2, np.inf), np.zeros((2, 2), np.int64)
                 for _, _, piece, fits in pieces:
-                    first, second = np.broadcast_arrays(piece.places[0] + starts[i], piece.places[1] + starts[j])
+                    first, second = np.broadcast_arrays(
+                        piece.places[0] + starts[i], piece.places[1] + starts[j]
+                    )
                     surface[second, first], surface[first, second] = lod_of(fits, study.sample.n)
                     for model, at in enumerate(fits.reshape(2, -1).argmin(axis=1)):
                         if fits[model].flat[at] < lowest[model]:
-                            lowest[model], best[model] = fits[model].flat[at], (first.flat[at], second.flat[at])
+                            lowest[model], best[model] = (
+                                fits[model].flat[at],
+                                (first.flat[at], second.flat[at]),
+                            )
                 places.append(best)
                 lods.append(pairs.statistics(i, j, lowest, singles))
         maxima = pairs.permuted()

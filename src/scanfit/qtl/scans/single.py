@@ -9,7 +9,7 @@ import numpy as np
 from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.sample import TOLERANCE, Null, Sample, Shuffles, batches, lod_of
-from scanfit.qtl.scans.single_kernels import factor_positions, regress_positions
+from scanfit.qtl.scans.single_kernels import factor_positions, fill_blocks, regress_positions
 from scanfit.qtl.scans.sweep import permuted_block, products, sweep_all, workspace
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, round_up
 from scanfit.runtime.lanes import WIDE
@@ -36,11 +36,12 @@ class Stretch:
 
 
 def stretch_of(genome: Sequence[Chromosome]) -> Stretch:
-    columns = np.concatenate([part.scores().columns() for part in genome])
-    n_positions, n_scores, n = columns.shape
-    scores = aligned_zeros(round_up(n_positions, WIDE) // WIDE, n_scores, n, WIDE)
-    for block, (start, stop) in enumerate(batches(n_positions, WIDE)):
-        scores[block, ..., : stop - start] = columns[start:stop].transpose(1, 2, 0)
+    bases = [part.scores() for part in genome]
+    n_positions, start = sum(map(len, genome)), 0
+    scores = aligned_zeros(round_up(n_positions, WIDE) // WIDE, bases[0].n_columns, bases[0].vectors.shape[1], WIDE)
+    for basis in bases:
+        fill_blocks(basis.vectors, basis.index, basis.weight, start, scores)
+        start += basis.n_positions
     return Stretch(scores, n_positions, genome[0].sex_linked)
 
 
@@ -69,43 +70,71 @@ class PermutedScan:
 
     def __init__(self, basis: Basis, null: Null) -> None:
         self.basis = basis
-        vectors = basis.vectors - (basis.vectors @ null.fixed.T) @ null.fixed
-        self.factors = factor_positions(vectors, basis.index, basis.weight, TOLERANCE)
+        self.factors = _fit(basis, null.fixed, np.zeros(null.fixed.shape[1]))[0]
 
     def lowest(self, block: Floats, n_targets: int) -> Floats:
         """The least RSS1/RSS0 for each permutation of a `permuted_block`, padding included."""
         basis = self.basis
         lowest = padded(np.ones((2, block.shape[1] // n_targets)), WIDE)
         work = workspace(n_targets, basis.n_columns)
-        sweep_all(products(basis.vectors, block), basis.index, basis.weight, self.factors, basis.n_columns, work, TOLERANCE, lowest)
+        sweep_all(
+            products(basis.vectors, block),
+            basis.index,
+            basis.weight,
+            self.factors,
+            basis.n_columns,
+            work,
+            TOLERANCE,
+            lowest,
+        )
         return lowest[0]
 
 
-def joined(bases: Sequence[Basis]) -> Basis:
+def main_basis(run: Sequence[Chromosome], sample: Sample) -> Basis:
+    """The model columns of a run of chromosomes."""
+    bases = [sample.scores(part) for part in run]
     starts = np.cumsum([0, *(len(basis.vectors) for basis in bases)])
     return Basis(
         np.concatenate([basis.vectors for basis in bases]),
         np.concatenate([basis.index + start for basis, start in zip(bases, starts, strict=False)]),
         np.concatenate([basis.weight for basis in bases]),
-    )
+    ).times(sample.modulators)
+
+
+def unexplained_on(basis: Basis, null: Null, residual: Floats) -> Floats:
+    """One trait's RSS1/RSS0 at each position. Unlike a `Stretch`, this never holds the whole grid."""
+    return _fit(basis, null.covariates, residual)[1]
+
+
+def _fit(basis: Basis, covariates: Floats, residual: Floats) -> tuple[Floats, Floats]:
+    vectors = basis.vectors - (basis.vectors @ covariates.T) @ covariates
+    return factor_positions(vectors, basis.index, basis.weight, residual[None], TOLERANCE)
 
 
 def permuted_maxima(
-    run: Sequence[Chromosome], stretch: Stretch | None, sample: Sample, null: Null, residual: Floats, shuffles: Shuffles, workers: Workers
+    run: Sequence[Chromosome],
+    basis: Basis,
+    sample: Sample,
+    null: Null,
+    residual: Floats,
+    shuffles: Shuffles,
+    workers: Workers,
 ) -> Floats:
     """The highest LOD on a run of chromosomes, for each permutation."""
     if sample.permutes_simply:
-        scanner = PermutedScan(joined([sample.scores(part) for part in run]).times(sample.modulators), null)
+        scanner = PermutedScan(basis, null)
         targets = np.vstack([null.moving, residual])
 
         def lowest(orders: Ints) -> Floats:
             return scanner.lowest(permuted_block(targets, orders), len(targets))[: len(orders)]
 
     else:
-        scores = stretch or stretch_of(run)
+        scores = stretch_of(run)
 
         def lowest(orders: Ints) -> Floats:
-            return np.array([scores.unexplained(sample.shuffled(order), null, residual[None]).min() for order in orders])
+            return np.array(
+                [scores.unexplained(sample.shuffled(order), null, residual[None]).min() for order in orders]
+            )
 
     parts = []
     spans = batches(shuffles.count, _BATCH if sample.permutes_simply else 16)

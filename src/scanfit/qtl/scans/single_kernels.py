@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scanfit.optimize.cholesky import eliminate_lanes, orthogonalise
+from scanfit.optimize.cholesky import dot, eliminate_lanes, orthogonalise
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, kernel
 from scanfit.runtime.lanes import WIDE, Vector, load, splat, store
@@ -10,7 +10,13 @@ from scanfit.runtime.lanes import WIDE, Vector, load, splat, store
 
 @kernel
 def regress_positions(
-    scores: Floats, rows: Ints, modulators: Floats, covariates: Floats, traits: Floats, tolerance: float, out: Floats
+    scores: Floats,
+    rows: Ints,
+    modulators: Floats,
+    covariates: Floats,
+    traits: Floats,
+    tolerance: float,
+    out: Floats,
 ) -> None:
     """RSS1/RSS0 for each trait at each position, WIDE positions at a time.
 
@@ -31,7 +37,9 @@ def regress_positions(
         for j in range(k):
             layer, score = j // n_scores, j % n_scores
             for i in range(n):
-                store(columns, (j, i, 0), load(scores, (block, score, rows[i], 0), WIDE) * modulators[layer, i])
+                store(
+                    columns, (j, i, 0), load(scores, (block, score, rows[i], 0), WIDE) * modulators[layer, i]
+                )
             for c in range(len(covariates)):
                 store(solved, (c, j, 0), _against(columns, j, covariates, c))
             for t in range(j + 1):
@@ -85,10 +93,11 @@ def _against_three(columns: Floats, j: int, targets: Floats, v: int, out: Floats
 
 
 @kernel
-def factor_positions(vectors: Floats, index: Ints, weight: Floats, tolerance: float) -> Floats:
-    """L and 1/D of each position's columns, for basis vectors from which the fixed covariates are gone."""
+def factor_positions(vectors: Floats, index: Ints, weight: Floats, trait: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    """L and 1/D of each position's columns, and the trait's RSS1/RSS0. The covariates are already projected out."""
     n_positions, k, n_terms = index.shape
     factors, columns = np.zeros((n_positions, k, k)), np.empty((k, vectors.shape[1]))
+    unexplained = np.ones(n_positions)
     for p in range(n_positions):
         for j in range(k):
             for i in range(vectors.shape[1]):
@@ -98,4 +107,19 @@ def factor_positions(vectors: Floats, index: Ints, weight: Floats, tolerance: fl
                 for i in range(vectors.shape[1]):
                     columns[j, i] += share * vectors[row, i]
         orthogonalise(columns, 0, k, tolerance, factors[p])
-    return factors
+        for j in range(k):
+            unexplained[p] -= dot(columns, j, trait, 0) ** 2 * factors[p, j, j]
+    return factors, unexplained
+
+
+@kernel
+def fill_blocks(vectors: Floats, index: Ints, weight: Floats, start: int, scores: Floats) -> None:
+    """Write a basis's columns into `scores`, as `regress_positions` takes them, from position `start` on."""
+    last = index.shape[2] - 1
+    for p in range(len(index)):
+        block, lane = (start + p) // WIDE, (start + p) % WIDE
+        for j in range(index.shape[1]):
+            a, b, c = vectors[index[p, j, 0]], vectors[index[p, j, 1]], vectors[index[p, j, last]]
+            wa, wb, wc = weight[p, j, 0], weight[p, j, 1], weight[p, j, last] if last > 1 else 0.0
+            for i in range(vectors.shape[1]):
+                scores[block, j, i, lane] = wa * a[i] + wb * b[i] + wc * c[i]

@@ -37,12 +37,29 @@ def _gather(targets: Floats, orders: Ints, out: Floats) -> None:
 
 @kernel
 def sweep_all(
-    rows: Floats, index: Ints, weight: Floats, factors: Floats, n_additive: int, work: tuple[Floats, Floats], tolerance: float, lowest: Floats
+    rows: Floats,
+    index: Ints,
+    weight: Floats,
+    factors: Floats,
+    n_additive: int,
+    work: tuple[Floats, Floats],
+    tolerance: float,
+    lowest: Floats,
 ) -> None:
     """`sweep` for every block of permutations in `rows`, which is `products(vectors, block)`."""
     stride = len(work[0]) * WIDE
     for block in range(rows.shape[1] // stride):
-        sweep(rows, block * stride, (index, weight, factors), 0, n_additive, work, tolerance, lowest, block * WIDE)
+        sweep(
+            rows,
+            block * stride,
+            (index, weight, factors),
+            0,
+            n_additive,
+            work,
+            tolerance,
+            lowest,
+            block * WIDE,
+        )
 
 
 @leaf
@@ -97,7 +114,17 @@ def sweep(
 
 
 @inline
-def _solve(rows: Floats, offset: int, index: Ints, weight: Floats, factors: Floats, q: int, j: int, solved: Floats, v: int) -> Vector:
+def _solve(
+    rows: Floats,
+    offset: int,
+    index: Ints,
+    weight: Floats,
+    factors: Floats,
+    q: int,
+    j: int,
+    solved: Floats,
+    v: int,
+) -> Vector:
     """One step of forward substitution."""
     w = load(rows, (index[q, j, 0], offset), WIDE) * weight[q, j, 0]
     w += load(rows, (index[q, j, 1], offset), WIDE) * weight[q, j, 1]
@@ -110,7 +137,9 @@ def _solve(rows: Floats, offset: int, index: Ints, weight: Floats, factors: Floa
 
 
 @inline
-def _after_covariates(solved: Floats, factors: Floats, q: int, n_columns: int, gram: Floats, tolerance: float) -> Vector:
+def _after_covariates(
+    solved: Floats, factors: Floats, q: int, n_columns: int, gram: Floats, tolerance: float
+) -> Vector:
     """RSS1/RSS0 from the Gram matrix of the targets' residuals on the model's columns."""
     n_targets = len(solved)
     for a in range(n_targets):

@@ -14,16 +14,15 @@ from scanfit.io.store import axes, creating, label, provenance, write_record
 from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, build_genome, grid_table
-from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 from scanfit.qtl.options import Design, Grid, names
 from scanfit.qtl.reading.files import as_cross
 from scanfit.qtl.sample import Covariates, Sample, Shuffles, batches, lod_of, n_locus_columns
 from scanfit.qtl.scans.intervals import drop_interval, require_interval_options
-from scanfit.qtl.scans.single import permuted_maxima, released, stretch_of, stretches
+from scanfit.qtl.scans.single import main_basis, permuted_maxima, released, stretch_of, stretches
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing
-from scanfit.runtime.workers import Workers
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import Workers, workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,17 +75,35 @@ class TraitsResult(Result):
 
     def _columns(self) -> Columns:
         peaks = self.peak_table
-        columns = {"trait": np.array(self.traits, object)[peaks.trait], "n": self.n[peaks.trait], "chr": self.chromosomes[peaks.point]}
-        columns |= {"pos": self.positions_cm[peaks.point], "lod": peaks.lod, "drop_low": peaks.low_cm, "drop_high": peaks.high_cm}
-        return columns | ({} if self.provenance.seed is None else {"threshold": self.thresholds[peaks.trait], "p": peaks.p})
+        columns = {
+            "trait": np.array(self.traits, object)[peaks.trait],
+            "n": self.n[peaks.trait],
+            "chr": self.chromosomes[peaks.point],
+        }
+        columns |= {
+            "pos": self.positions_cm[peaks.point],
+            "lod": peaks.lod,
+            "drop_low": peaks.low_cm,
+            "drop_high": peaks.high_cm,
+        }
+        return columns | (
+            {} if self.provenance.seed is None else {"threshold": self.thresholds[peaks.trait], "p": peaks.p}
+        )
 
     def _summary(self) -> dict[str, Any]:
         skipped = {name: problem for name, problem in zip(self.traits, self.problems, strict=True) if problem}
-        return {"traits": len(self.traits), "peaks": self.peaks, "skipped": skipped, "seed": self.provenance.seed}
+        return {
+            "traits": len(self.traits),
+            "peaks": self.peaks,
+            "skipped": skipped,
+            "seed": self.provenance.seed,
+        }
 
     def _text(self) -> str:
         order = np.argsort(-self.peak_table.lod, kind="stable")
-        table = text_table({name: values[order] for name, values in self._columns().items()}, {"p": ".3g"}, most=20)
+        table = text_table(
+            {name: values[order] for name, values in self._columns().items()}, {"p": ".3g"}, most=20
+        )
         return f"One-locus scans of {counted(self.problems.count(''), 'trait')}; the highest peaks\n\n{table}"
 
     def _draw(self, figure: "Figure") -> None:
@@ -96,7 +113,9 @@ class TraitsResult(Result):
 
 
 class _Scanner:
-    def __init__(self, cross: Cross, design: Design, grid: Grid | None, notes: Notes, perms: int, seed: int | None) -> None:
+    def __init__(
+        self, cross: Cross, design: Design, grid: Grid | None, notes: Notes, perms: int, seed: int | None
+    ) -> None:
         self.covariates = Covariates(cross, design, notes)
         self.genome = build_genome(cross, grid, notes)
         self.sex_linked = any(part.sex_linked for part in self.genome)
@@ -131,17 +150,28 @@ class _Scanner:
                 room -= stop - start
         return counts, tasks
 
-    def scan(self, rows: Ints, members: list[int], traits: Sequence[str]) -> Iterator[tuple[int, Floats, Floats]]:
+    def scan(
+        self, rows: Ints, members: list[int], traits: Sequence[str]
+    ) -> Iterator[tuple[int, Floats, Floats]]:
         """For traits that share their individuals: each one's number, LOD curve and permutation maxima."""
         usable, residuals, sample = [], [], None
         for number in members:
             try:
                 if len(rows) < 3:
-                    raise InputError(f"'{traits[number]}' is known for only {counted(len(rows), 'individual')}.")
+                    raise InputError(
+                        f"'{traits[number]}' is known for only {counted(len(rows), 'individual')}."
+                    )
                 sample = sample or Sample(self.covariates, rows)
-                sample.require_room(traits[number], self.sex_linked, n_locus_columns(sample, self.genome)[0], "1 locus")
+                sample.require_room(
+                    traits[number], self.sex_linked, n_locus_columns(sample, self.genome)[0], "1 locus"
+                )
                 values = sample.values_of(traits[number])
-                residuals.append({on_x: sample.residual(traits[number], values, on_x)[0] for on_x in {False, self.sex_linked}})
+                residuals.append(
+                    {
+                        on_x: sample.residual(traits[number], values, on_x)[0]
+                        for on_x in {False, self.sex_linked}
+                    }
+                )
                 usable.append(number)
             except InputError as error:
                 self.problems[traits[number]] = str(error)
@@ -149,14 +179,23 @@ class _Scanner:
             return
         self.redundant |= {traits[number]: sample.redundant for number in usable if sample.redundant}
         parts = [
-            stretch.unexplained(sample, sample.null(stretch.sex_linked), np.array([own[stretch.sex_linked] for own in residuals]))
+            stretch.unexplained(
+                sample,
+                sample.null(stretch.sex_linked),
+                np.array([own[stretch.sex_linked] for own in residuals]),
+            )
             for stretch in self.stretches
         ]
         for number, curve, own in zip(usable, lod_of(np.hstack(parts), sample.n), residuals, strict=True):
             maxima = np.zeros(self.shuffles.count)
             for run, stretch in zip(self.runs, self.stretches, strict=True) if len(maxima) else ():
                 on_x = stretch.sex_linked
-                maxima = np.maximum(maxima, permuted_maxima(run, stretch, sample, sample.null(on_x), own[on_x], self.shuffles, Workers(1)))
+                maxima = np.maximum(
+                    maxima,
+                    permuted_maxima(
+                        run, main_basis(run, sample), sample, sample.null(on_x), own[on_x], self.shuffles, Workers(1)
+                    ),
+                )
             yield number, curve, maxima
 
 
@@ -200,14 +239,19 @@ def scan_traits(
         curves: Any = None
         if out is not None:
             file = stack.enter_context(creating(out, TraitsResult.kind))
-            curves = label(file.create_dataset("lod", shape, float, chunks=(1, shape[1]), fillvalue=np.nan), ("trait", "position"))
+            curves = label(
+                file.create_dataset("lod", shape, float, chunks=(1, shape[1]), fillvalue=np.nan),
+                ("trait", "position"),
+            )
         elif shape[0] * shape[1] <= MOST_CELLS_IN_MEMORY:
             curves = np.full(shape, np.nan)
         thresholds = np.full(len(chosen), np.nan)
 
         def work(task: list[tuple[Ints, list[int]]]) -> list[tuple[int, Floats, list[tuple[Any, ...]]]]:
             done = []
-            for number, curve, maxima in (item for rows, members in task for item in scanner.scan(rows, members, chosen)):
+            for number, curve, maxima in (
+                item for rows, members in task for item in scanner.scan(rows, members, chosen)
+            ):
                 thresholds[number] = significance.threshold(maxima, 0.05) if perms else np.nan
                 tops = np.maximum.reduceat(curve, starts[:-1])
                 peaks = []
@@ -229,7 +273,14 @@ def scan_traits(
                         curves[number] = curve
         problems = tuple(scanner.problems.get(name, "") for name in chosen)
         _report(chosen, problems, scanner.redundant, notes)
-        options = {"design": design, "grid": grid or cross.grid, "cross_type": cross.cross_type, "perms": perms, "min_lod": min_lod, "drop": drop}
+        options = {
+            "design": design,
+            "grid": grid or cross.grid,
+            "cross_type": cross.cross_type,
+            "perms": perms,
+            "min_lod": min_lod,
+            "drop": drop,
+        }
         result = TraitsResult(
             traits=chosen,
             n=counts,
@@ -265,7 +316,9 @@ def _choose(cross: Cross, traits: Sequence[str] | None, design: Design, notes: N
     return chosen
 
 
-def _report(traits: Sequence[str], problems: Sequence[str], redundant: dict[str, list[str]], notes: Notes) -> None:
+def _report(
+    traits: Sequence[str], problems: Sequence[str], redundant: dict[str, list[str]], notes: Notes
+) -> None:
     skipped = [name for name, problem in zip(traits, problems, strict=True) if problem]
     first = next(filter(None, problems), "")
     if len(skipped) == len(traits):
@@ -274,4 +327,6 @@ def _report(traits: Sequence[str], problems: Sequence[str], redundant: dict[str,
         notes.warn(f"Could not scan {counted(len(skipped), 'trait')}: {listing(skipped)}. {first}")
     if redundant:
         labels = sorted({name for own in redundant.values() for name in own})
-        notes.warn(f"For {counted(len(redundant), 'trait')}, dropped covariates that were constant or redundant: {listing(labels)}.")
+        notes.warn(
+            f"For {counted(len(redundant), 'trait')}, dropped covariates that were constant or redundant: {listing(labels)}."
+        )

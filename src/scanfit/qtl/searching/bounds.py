@@ -64,7 +64,12 @@ def explore(data: Any, number: int, pulse: Any) -> float:
 def _depth_first(job: Exploration, number: int, work: Work, parent: Array, pulse: Any) -> None:
     tables, lattice, tree, stacks = job.tables, job.lattice, job.tree, job.stacks
     targets, count = job.targets[number % len(job.targets)], stacks.counts[number, 0]
-    nodes, floors, best, tally = stacks.nodes[number], stacks.floors[number], stacks.best[number], stacks.tallies[number]
+    nodes, floors, best, tally = (
+        stacks.nodes[number],
+        stacks.floors[number],
+        stacks.best[number],
+        stacks.tallies[number],
+    )
     d = len(best) // 2
     per_entry = 3.0 if len(tables.gram) else 5.0 + 0.06 * tables.vectors.shape[1]
     record, effort, evaluations = tally[BEST], 0.0, 0
@@ -93,7 +98,9 @@ def _depth_first(job: Exploration, number: int, work: Work, parent: Array, pulse
             m = count_columns(work, d, pairs, len(tables.modulators))
             value = floor
             if is_model or (tree.prune and fits and m <= tree.most_columns):
-                value = unexplained(tables, targets, work, d, pairs, tables.tolerance if is_model else _BOUND_TOLERANCE)
+                value = unexplained(
+                    tables, targets, work, d, pairs, tables.tolerance if is_model else _BOUND_TOLERANCE
+                )
                 effort += 30.0 * m + per_entry * m * (0.5 * m + len(targets)) + 0.025 * m**3
                 evaluations += 1
             if is_model and value < record - IMPROVEMENT:
@@ -130,7 +137,9 @@ def _choose_cut(lattice: Lattice, node: Array) -> tuple[int, int]:
     first, last = node[2 * chosen], node[2 * chosen + 1]
     if lattice.home[first, 1] < last:
         middle = (first + last) // 2
-        return chosen, lattice.home[middle, 1] if lattice.home[middle, 1] < last else lattice.home[middle, 0] - 1
+        return chosen, lattice.home[middle, 1] if lattice.home[middle, 1] < last else lattice.home[
+            middle, 0
+        ] - 1
     middle = (lattice.span[first, 0] + lattice.span[last, 1] + lattice.shape[first, 0] - 1) // 2
     low, high = first - 1, last  # find the last point that needs no vector beyond the middle one
     while high - low > 1:
@@ -139,7 +148,11 @@ def _choose_cut(lattice: Lattice, node: Array) -> tuple[int, int]:
             low = probe
         else:
             high = probe
-    if low >= first and lattice.span[low + 1, 0] > lattice.span[first, 0] and lattice.span[low, 1] < lattice.span[last, 1]:
+    if (
+        low >= first
+        and lattice.span[low + 1, 0] > lattice.span[first, 0]
+        and lattice.span[low, 1] < lattice.span[last, 1]
+    ):
         return chosen, low
     return chosen, -1 if last - first < MOST_CHILDREN else (first + last) // 2
 

@@ -5,7 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scanfit.qtl.searching.bounds import BEST, EFFORT, EVALUATIONS, MOST_CHILDREN, Exploration, Stacks, Tree, explore
+from scanfit.qtl.searching.bounds import (
+    BEST,
+    EFFORT,
+    EVALUATIONS,
+    MOST_CHILDREN,
+    Exploration,
+    Stacks,
+    Tree,
+    explore,
+)
 from scanfit.qtl.searching.inner import Tables, new_work
 from scanfit.qtl.searching.lattice import IMPROVEMENT, Lattice
 from scanfit.runtime.arrays import Array, Floats, Ints
@@ -29,19 +38,44 @@ class Incumbents:
 
 class BranchAndBound:
     def __init__(
-        self, tables: Tables, lattice: Lattice, wirings: Ints, n_loci: int, most_columns: int, workers: Workers, prune: bool = True, blocked: Array | None = None
+        self,
+        tables: Tables,
+        lattice: Lattice,
+        wirings: Ints,
+        n_loci: int,
+        most_columns: int,
+        workers: Workers,
+        prune: bool = True,
+        blocked: Array | None = None,
     ) -> None:
         self.tables, self.lattice, self.workers = tables, lattice, workers
         n_points = len(lattice.shape)
-        self.tree = Tree(wirings, np.zeros(n_points, bool) if blocked is None else blocked, most_columns, int(prune), math.inf, 0.0)
-        self.roots = np.array([[0, n_points - 1] * n_loci + [wiring] for wiring in range(len(wirings))], np.int32)
-        self._depth = (n_loci + 1) * (MOST_CHILDREN + 4 * n_points.bit_length() + len(np.unique(lattice.home[:, 0])))
+        self.tree = Tree(
+            wirings,
+            np.zeros(n_points, bool) if blocked is None else blocked,
+            most_columns,
+            int(prune),
+            math.inf,
+            0.0,
+        )
+        self.roots = np.array(
+            [[0, n_points - 1] * n_loci + [wiring] for wiring in range(len(wirings))], np.int32
+        )
+        self._depth = (n_loci + 1) * (
+            MOST_CHILDREN + 4 * n_points.bit_length() + len(np.unique(lattice.home[:, 0]))
+        )
         self.evaluations = 0.0
 
     def _stacks(self, nodes: list[Array], floors: list[Floats], values: Floats, parking: int = 0) -> Stacks:
         counts = np.array(list(map(len, nodes)))
         shape = len(nodes), counts.max() + self._depth + parking, self.roots.shape[1]
-        stacks = Stacks(np.empty(shape, np.int32), np.empty(shape[:2]), np.column_stack([counts, 0 * counts]), np.full(shape[::2], -1, np.int32), np.zeros((len(nodes), 3)))
+        stacks = Stacks(
+            np.empty(shape, np.int32),
+            np.empty(shape[:2]),
+            np.column_stack([counts, 0 * counts]),
+            np.full(shape[::2], -1, np.int32),
+            np.zeros((len(nodes), 3)),
+        )
         for task, count in enumerate(counts):
             stacks.nodes[task, :count], stacks.floors[task, :count] = nodes[task], floors[task]
         stacks.tallies[:, BEST] = values
@@ -50,12 +84,16 @@ class BranchAndBound:
     def _explore(self, targets: Floats, stacks: Stacks, goal: float, budget: float) -> None:
         tree = self.tree._replace(goal=float(goal), budget=float(budget))
         work = new_work(self.tables, self.roots.shape[1] // 2, targets.shape[1], tree.most_columns)
-        self.workers.drive(explore, Exploration(self.tables, self.lattice, tree, work, targets, stacks), len(stacks.counts))
+        self.workers.drive(
+            explore, Exploration(self.tables, self.lattice, tree, work, targets, stacks), len(stacks.counts)
+        )
         self.evaluations += stacks.tallies[:, EVALUATIONS].sum()
 
     def each(self, targets: Floats, best: Incumbents, effort: float) -> Array:
         """Improve many traits' models, each on one thread within `effort`. Returns which are certified."""
-        stacks = self._stacks([self.roots] * len(targets), [np.full(len(self.roots), -1.0)] * len(targets), best.values)
+        stacks = self._stacks(
+            [self.roots] * len(targets), [np.full(len(self.roots), -1.0)] * len(targets), best.values
+        )
         self._explore(targets, stacks, math.inf, effort * EFFORT_UNIT)
         for task in range(len(targets)):
             _adopt(best, task, stacks, task)
@@ -86,7 +124,9 @@ class BranchAndBound:
             pools = [(nodes[~taken], floors[~taken])]
             nodes, floors, held = nodes[taken], floors[taken], 0
             while len(nodes) and budget > 0:
-                nodes, floors, parked, spent = self._round(targets, best, nodes, floors, goal if held < _LARGEST_POOL else math.inf, budget)
+                nodes, floors, parked, spent = self._round(
+                    targets, best, nodes, floors, goal if held < _LARGEST_POOL else math.inf, budget
+                )
                 pools.append(parked)
                 held, budget = held + len(parked[1]), budget - spent
             nodes, floors = map(np.concatenate, zip((nodes, floors), *pools, strict=True))
@@ -108,7 +148,10 @@ class BranchAndBound:
         _adopt(best, 0, stacks, int(stacks.tallies[:, BEST].argmin()))
         places = np.arange(stacks.floors.shape[1])
         open_, parked = places < stacks.counts[:, :1], places[::-1] < stacks.counts[:, 1:]
-        nodes, floors = np.vstack([nodes[:kept], stacks.nodes[open_]]), np.append(floors[:kept], stacks.floors[open_])
+        nodes, floors = (
+            np.vstack([nodes[:kept], stacks.nodes[open_]]),
+            np.append(floors[:kept], stacks.floors[open_]),
+        )
         return nodes, floors, (stacks.nodes[parked], stacks.floors[parked]), spent
 
 

@@ -52,7 +52,14 @@ def height(data: Any, wiring: int, x: Any, n_loci: int) -> float:
                 work.index[j, s, t] = curves.index[g, s, t]
                 upper = curves.powers[g, s, t, 2] + z * curves.powers[g, s, t, 3]
                 work.weight[j, s, t] = curves.powers[g, s, t, 0] + z * (curves.powers[g, s, t, 1] + z * upper)
-    return unexplained(landscape.tables, landscape.targets, work, n_loci, landscape.wirings[wiring], landscape.tables.tolerance)
+    return unexplained(
+        landscape.tables,
+        landscape.targets,
+        work,
+        n_loci,
+        landscape.wirings[wiring],
+        landscape.tables.tolerance,
+    )
 
 
 class Searches(NamedTuple):
@@ -71,7 +78,9 @@ class Searches(NamedTuple):
 def search_trait(data: Any, number: int, pulse: Any) -> float:
     job: Searches = data[0]
     shared = job.landscape
-    landscape = Landscape(shared.tables, shared.curves, shared.wirings, job.targets[number], work_like(shared.work))
+    landscape = Landscape(
+        shared.tables, shared.curves, shared.wirings, job.targets[number], work_like(shared.work)
+    )
     problem = Problem(job.height, pointer_to(landscape))
     minimise(problem, job.domain, job.settings, job.points[number], job.tallies[number], carray(pulse, 2))
     keep(landscape)

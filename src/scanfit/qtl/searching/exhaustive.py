@@ -57,7 +57,9 @@ def _aligned(a: int, b: int, c: int, width: int) -> Floats:
 
 
 @leaf
-def _enumerate(grid: GridProducts, states: Floats, rows: Floats, small: Floats, loci: Ints, best: Ints, pulse: Any) -> float:
+def _enumerate(
+    grid: GridProducts, states: Floats, rows: Floats, small: Floats, loci: Ints, best: Ints, pulse: Any
+) -> float:
     """`states[depth]` is `own` with the first `depth` loci eliminated; `rows[depth]` is that locus's rows of L'."""
     d, n_points = len(loci), len(grid.after)
     record, depth = math.inf, 0
@@ -116,7 +118,9 @@ def _eliminate(grid: GridProducts, states: Floats, rows: Floats, depth: int, p: 
 
 
 @leaf
-def _last_locus(grid: GridProducts, states: Floats, small: Floats, loci: Ints, best: Ints, record: float) -> float:
+def _last_locus(
+    grid: GridProducts, states: Floats, small: Floats, loci: Ints, best: Ints, record: float
+) -> float:
     d, k, n_points = len(loci), grid.gram.shape[1], len(grid.after)
     for q in range(grid.after[loci[d - 2]], n_points, WIDE):
         for i in range(k + 1):
@@ -149,7 +153,17 @@ def _may_improve(grid: GridProducts, states: Floats, rows: Floats, depth: int, p
 
 
 @inline
-def _margin(grid: GridProducts, states: Floats, rows: Floats, depth: int, p: int, q: int, inverse: float, slope: float, needed: float) -> Vector:
+def _margin(
+    grid: GridProducts,
+    states: Floats,
+    rows: Floats,
+    depth: int,
+    p: int,
+    q: int,
+    inverse: float,
+    slope: float,
+    needed: float,
+) -> Vector:
     entry = _product(grid, p, 0, 0, q)
     for level in range(depth):
         entry -= load(rows, (level, 0, 0, q), WIDE) * rows[level, 0, 0, p]

@@ -85,7 +85,9 @@ def count_columns(work: Work, n_loci: int, pairs: Ints, n_layers: int) -> int:
 
 
 @inline
-def unexplained(tables: Tables, targets: Floats, work: Work, n_loci: int, pairs: Ints, tolerance: float) -> float:
+def unexplained(
+    tables: Tables, targets: Floats, work: Work, n_loci: int, pairs: Ints, tolerance: float
+) -> float:
     """RSS1/RSS0 of the loci in `work`, with these pairs interacting.
 
     `targets` is the orthonormal covariates that are not yet projected out, and then the trait: their
@@ -96,7 +98,18 @@ def unexplained(tables: Tables, targets: Floats, work: Work, n_loci: int, pairs:
         m, n_terms = _list_terms(len(tables.vectors), len(tables.modulators), work, n_loci, pairs)
         _look_up(tables.gram, targets, work, m, n_terms)
     else:
-        m = _multiply_out(tables.vectors, tables.modulators, targets, work.shape, work.index, work.weight, n_loci, pairs, work.columns, work.matrix)
+        m = _multiply_out(
+            tables.vectors,
+            tables.modulators,
+            targets,
+            work.shape,
+            work.index,
+            work.weight,
+            n_loci,
+            pairs,
+            work.columns,
+            work.matrix,
+        )
     matrix, overlaps = work.matrix, m + 1
     for i in range(m if c else 0):  # the overlaps with the covariates stand beyond the trait's column
         for j in range(i, m):
@@ -111,13 +124,24 @@ def unexplained(tables: Tables, targets: Floats, work: Work, n_loci: int, pairs:
 @inline
 def _list_terms(n_vectors: int, n_layers: int, work: Work, n_loci: int, pairs: Ints) -> tuple[int, int]:
     """Returns the numbers of columns and of terms. A term with no weight is overwritten by the next."""
-    shape, index, weight, terms, shares, owners = work.shape, work.index, work.weight, work.terms, work.shares, work.owners
+    shape, index, weight, terms, shares, owners = (
+        work.shape,
+        work.index,
+        work.weight,
+        work.terms,
+        work.shares,
+        work.owners,
+    )
     m, used = 0, np.uint64(0)
     for layer in range(n_layers):
         for j in range(n_loci):
             for s in range(shape[j, 0]):
                 for t in range(shape[j, 1]):
-                    terms[used], shares[used], owners[used] = index[j, s, t] * n_layers + layer, weight[j, s, t], m
+                    terms[used], shares[used], owners[used] = (
+                        index[j, s, t] * n_layers + layer,
+                        weight[j, s, t],
+                        m,
+                    )
                     used += np.uint64(weight[j, s, t] != 0.0)
                 m += 1
     for pair in range(len(pairs)):
@@ -127,7 +151,10 @@ def _list_terms(n_vectors: int, n_layers: int, work: Work, n_loci: int, pairs: I
                 for r in range(shape[k, 0]):
                     for t in range(shape[j, 1]):
                         for u in range(shape[k, 1]):
-                            low, high = min(index[j, s, t], index[k, r, u]), max(index[j, s, t], index[k, r, u])
+                            low, high = (
+                                min(index[j, s, t], index[k, r, u]),
+                                max(index[j, s, t], index[k, r, u]),
+                            )
                             terms[used] = (n_vectors + (high * (high + 1) >> 1) + low) * n_layers + layer
                             shares[used], owners[used] = weight[j, s, t] * weight[k, r, u], m
                             used += np.uint64(shares[used] != 0.0)
@@ -155,7 +182,16 @@ def _look_up(gram: Floats, targets: Floats, work: Work, m: int, n_terms: int) ->
 
 @leaf
 def _multiply_out(
-    vectors: Floats, modulators: Floats, targets: Floats, shape: Ints, index: Ints, weight: Floats, n_loci: int, pairs: Ints, columns: Floats, matrix: Floats
+    vectors: Floats,
+    modulators: Floats,
+    targets: Floats,
+    shape: Ints,
+    index: Ints,
+    weight: Floats,
+    n_loci: int,
+    pairs: Ints,
+    columns: Floats,
+    matrix: Floats,
 ) -> int:
     """As `_look_up`, from the individuals' values. The second half of `columns` holds the plain scores."""
     n, half, c = vectors.shape[1], len(columns) // 2, len(targets) - 1
@@ -172,7 +208,9 @@ def _multiply_out(
     for layer in range(len(modulators)):
         for s in range(n_scores):
             for i in range(0, n, WIDE):
-                store(columns, (m, i), load(columns, (half + s, i), WIDE) * load(modulators, (layer, i), WIDE))
+                store(
+                    columns, (m, i), load(columns, (half + s, i), WIDE) * load(modulators, (layer, i), WIDE)
+                )
             m += 1
     for pair in range(len(pairs)):
         first = second = 0
@@ -208,5 +246,15 @@ def _dots(left: Floats, a0: int, a1: int, right: Floats, b0: int, last: int, mat
         y2, y3 = load(right, (b2, i), NARROW), load(right, (b3, i), NARROW)
         s00, s01, s02, s03 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2, s03 + x0 * y3
         s10, s11, s12, s13 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2, s13 + x1 * y3
-    matrix[a0, at + b0], matrix[a0, at + b1], matrix[a0, at + b2], matrix[a0, at + b3] = total(s00), total(s01), total(s02), total(s03)
-    matrix[a1, at + b0], matrix[a1, at + b1], matrix[a1, at + b2], matrix[a1, at + b3] = total(s10), total(s11), total(s12), total(s13)
+    matrix[a0, at + b0], matrix[a0, at + b1], matrix[a0, at + b2], matrix[a0, at + b3] = (
+        total(s00),
+        total(s01),
+        total(s02),
+        total(s03),
+    )
+    matrix[a1, at + b0], matrix[a1, at + b1], matrix[a1, at + b2], matrix[a1, at + b3] = (
+        total(s10),
+        total(s11),
+        total(s12),
+        total(s13),
+    )

@@ -33,7 +33,6 @@ MOST_BOXES = 10_000_000
 MOST_EVALUATIONS = 20_000_000
 _MOST_MODELS = {False: 1e13, True: 1e10}  # for an exhaustive search, without and with interactions
 _MOST_BOUND_COLUMNS = 96
-TUNE = dict(local_size=20.0, significant=2e-5, epsilon=1e-4, ratio=1.3, opening_share=2.0)
 
 
 @dataclass
@@ -52,7 +51,9 @@ class Found:
 class Plan:
     """What to search for and how, checked against the size of the space."""
 
-    def __init__(self, space: Space, n_loci: int, pairs: Pairs, method: str, effort: float | None, patience: float) -> None:
+    def __init__(
+        self, space: Space, n_loci: int, pairs: Pairs, method: str, effort: float | None, patience: float
+    ) -> None:
         if method not in METHODS:
             raise unknown("method", method, METHODS)
         if not (effort is None or effort > 0) or not 0 < patience < math.inf:
@@ -64,9 +65,13 @@ class Plan:
         self.n_columns = space.n_columns(n_loci, len(pairs))
         self.n_models = space.n_models(n_loci) * len(self.wirings)
         if not self.n_models:
-            raise InputError(f"The map has no room for {n_loci} loci at least {space.min_distance:g} cM apart.")
+            raise InputError(
+                f"The map has no room for {n_loci} loci at least {space.min_distance:g} cM apart."
+            )
         if method == "exhaustive" and self.n_models > _MOST_MODELS[bool(pairs)]:
-            raise InputError(f"An exhaustive search would fit {self.n_models:.1e} models. Use the method `certified`.")
+            raise InputError(
+                f"An exhaustive search would fit {self.n_models:.1e} models. Use the method `certified`."
+            )
         self.n_boxes = math.comb(len(space.genome) + n_loci - 1, n_loci) * len(self.wirings)
         if method in DIRECT_METHODS and self.n_boxes > MOST_BOXES:
             raise InputError(
@@ -75,8 +80,19 @@ class Plan:
             )
         local, size = DIRECT_METHODS.get(method, DIRECT_METHODS["direct-qn"])
         wait = patience * len(self.wirings) * size**n_loci / math.factorial(n_loci)
-        resolution = 1.0 if local in (direct.STEEPEST_DESCENT, direct.QUASI_NEWTON) else 0.4
-        self.settings = direct.Settings(local=local, resolution=resolution, patience=wait, most_evaluations=float(MOST_EVALUATIONS), **TUNE)
+        gradients = local in (direct.STEEPEST_DESCENT, direct.QUASI_NEWTON)
+        self.settings = direct.Settings(
+            local=local,
+            local_size=20.0,
+            resolution=1.0 if gradients else 0.4,
+            patience=float(wait),
+            most_evaluations=float(MOST_EVALUATIONS),
+            significant=1e-4,  # half the error that the paper accepts
+            epsilon=1e-4,
+            ratio=1.3,
+            opening_share=2.0,
+            restless=(min(50.0, wait), 300.0) if gradients else (math.inf, math.inf),
+        )
         self.domain = None
         if method not in ("forward", "exhaustive") and self.n_boxes <= MOST_BOXES:
             self.domain = space.domain(n_loci, len(self.wirings))
@@ -93,7 +109,9 @@ class Searcher:
 
     def __init__(self, space: Space, plan: Plan, fixed: Floats, n_traits: int, workers: Workers) -> None:
         self.space, self.plan, self.workers = space, plan, workers
-        self.fitter = Fitter(space, fixed, plan.n_columns, bool(plan.pairs), n_traits * plan.expected_fits(len(space.axis)))
+        self.fitter = Fitter(
+            space, fixed, plan.n_columns, bool(plan.pairs), n_traits * plan.expected_fits(len(space.axis))
+        )
 
     def run(self, values: Floats, effort: float, alone: bool) -> Found:
         """Search for values of shape (traits, moving covariates + 1, individuals).
@@ -123,7 +141,13 @@ class Searcher:
 
     def landscape(self, targets: Floats) -> Landscape:
         tables, plan = self.fitter.tables, self.plan
-        return Landscape(tables, self.space.curves, plan.wirings, targets, new_work(tables, plan.n_loci, len(targets), plan.n_columns))
+        return Landscape(
+            tables,
+            self.space.curves,
+            plan.wirings,
+            targets,
+            new_work(tables, plan.n_loci, len(targets), plan.n_columns),
+        )
 
     def _direct(self, targets: Floats) -> Found:
         plan = self.plan
@@ -131,25 +155,43 @@ class Searcher:
         with self.workers.stage("Searching, evaluations", None):
             landscape = self.landscape(targets[0])
             assert plan.domain is not None
-            job = Searches(landscape, height.address(landscape), plan.domain, plan.settings, targets, points, tallies)
+            job = Searches(
+                landscape, height.address(landscape), plan.domain, plan.settings, targets, points, tallies
+            )
             self.workers.drive(search_trait, job, len(targets))
         wiring, values, evaluations = tallies[:, [direct.BEST_TAG, direct.BEST, direct.EVALUATIONS]].T
-        return Found(points, wiring.astype(np.int64), values, evaluations, np.zeros(len(targets), bool), tallies=tallies)
+        return Found(
+            points,
+            wiring.astype(np.int64),
+            values,
+            evaluations,
+            np.zeros(len(targets), bool),
+            tallies=tallies,
+        )
 
     def _forward(self, targets: Floats) -> Found:
         pairs = as_array(tuple(sorted(self.plan.pairs, key=max)))
-        return self._slide(targets, np.zeros((len(targets), self.plan.n_loci), np.int64), np.tile(pairs, (len(targets), 1, 1)), True)
+        return self._slide(
+            targets,
+            np.zeros((len(targets), self.plan.n_loci), np.int64),
+            np.tile(pairs, (len(targets), 1, 1)),
+            True,
+        )
 
     def _settle(self, targets: Floats, start: Found) -> Found:
         found = self._slide(targets, start.loci.copy(), self.plan.wirings[start.wiring], False)
         found.evaluations += start.evaluations
         room = self.space.lattice.room
-        found.values[(found.loci[:, 1:] < room[found.loci[:, :-1], 1]).any(axis=1)] = np.inf  # rounding onto the grid crowded them
+        found.values[(found.loci[:, 1:] < room[found.loci[:, :-1], 1]).any(axis=1)] = (
+            np.inf
+        )  # rounding onto the grid crowded them
         return found
 
     def _slide(self, targets: Floats, loci: Ints, pairs: Ints, forward: bool) -> Found:
         d, last = self.plan.n_loci, len(self.space.axis) - 1
-        sizes = [(j + 1, (pairs[0].max(axis=1) <= j).sum()) if forward else (d, pairs.shape[1]) for j in range(d)]
+        sizes = [
+            (j + 1, (pairs[0].max(axis=1) <= j).sum()) if forward else (d, pairs.shape[1]) for j in range(d)
+        ]
         moves = [(j, *size, 0, last) for j, size in enumerate(sizes)]
         job = self.fitter.slide(targets, loci, pairs, moves, not forward, self.workers)
         values, evaluations = job.values, job.evaluations
@@ -157,16 +199,30 @@ class Searcher:
         if len(self.plan.wirings) > 1:
             numbers = {key: number for number, key in enumerate(self.plan.ranks)}
             ranks = np.argsort(np.argsort(loci, axis=1), axis=1).tolist()
-            wiring[:] = [numbers[relabelled(own, rank)] for own, rank in zip(pairs.tolist(), ranks, strict=True)]
-        return Found(np.sort(loci, axis=1), wiring, values, evaluations.astype(float), np.zeros(len(targets), bool))
+            wiring[:] = [
+                numbers[relabelled(own, rank)] for own, rank in zip(pairs.tolist(), ranks, strict=True)
+            ]
+        return Found(
+            np.sort(loci, axis=1), wiring, values, evaluations.astype(float), np.zeros(len(targets), bool)
+        )
 
     def _bound(self, targets: Floats, found: Found, effort: float, alone: bool, prune: bool) -> Found:
         plan = self.plan
         most_columns = max(plan.n_columns, min(_MOST_BOUND_COLUMNS, self.space.sample.n // 2))
-        tree = BranchAndBound(self.fitter.tables, self.space.lattice, plan.wirings, plan.n_loci, most_columns, self.workers, prune)
+        tree = BranchAndBound(
+            self.fitter.tables,
+            self.space.lattice,
+            plan.wirings,
+            plan.n_loci,
+            most_columns,
+            self.workers,
+            prune,
+        )
         best = Incumbents(found.loci, found.wiring, found.values)
         if alone:
-            with self.workers.stage("Certifying" if prune else "Searching, effort", effort if math.isfinite(effort) else None):
+            with self.workers.stage(
+                "Certifying" if prune else "Searching, effort", effort if math.isfinite(effort) else None
+            ):
                 found.floor = tree.one(targets, best, effort)
             found.certified[0] = found.floor == found.values[0]
         else:
@@ -176,15 +232,27 @@ class Searcher:
 
     def _exhaustive(self, values: Floats, targets: Floats, alone: bool) -> Found:
         plan, count = self.plan, len(targets)
-        found = Found(np.zeros((count, plan.n_loci), np.int64), np.zeros(count, np.int64), np.full(count, np.inf), np.zeros(count), np.ones(count, bool))
+        found = Found(
+            np.zeros((count, plan.n_loci), np.int64),
+            np.zeros(count, np.int64),
+            np.full(count, np.inf),
+            np.zeros(count),
+            np.ones(count, bool),
+        )
         n_points = len(self.space.axis)
         if plan.pairs or plan.n_loci == 1 or n_points * self.space.n_columns(1, 0) > LARGEST_GRAM:
             return self._bound(targets, found, math.inf, alone, prune=False)
         for task in range(count):
             lowest, loci = np.zeros(n_points), np.zeros((n_points, plan.n_loci), np.int64)
             with self.workers.stage("Searching", n_points):
-                self.workers.drive(search_from, Enumeration(self._grid_products(values[task]), lowest, loci), n_points)
-            found.loci[task], found.values[task], found.floor = loci[lowest.argmin()], lowest.min(), lowest.min()
+                self.workers.drive(
+                    search_from, Enumeration(self._grid_products(values[task]), lowest, loci), n_points
+                )
+            found.loci[task], found.values[task], found.floor = (
+                loci[lowest.argmin()],
+                lowest.min(),
+                lowest.min(),
+            )
         found.evaluations[:] = plan.n_models
         return found
 
@@ -210,5 +278,7 @@ class Searcher:
         vectors, modulators = self.space.vectors, self.space.sample.modulators
         if len(vectors) * len(modulators) >= self.space.sample.n:
             return 0.0
-        basis = np.linalg.qr(self._projected((vectors[:, None] * modulators).reshape(-1, vectors.shape[1]), values).T)[0]
+        basis = np.linalg.qr(
+            self._projected((vectors[:, None] * modulators).reshape(-1, vectors.shape[1]), values).T
+        )[0]
         return max(1.0 - float(np.sum((values[-1] @ basis) ** 2)), 0.0)

@@ -22,11 +22,15 @@ def parse_interactions(interactions: Interactions, n_loci: int) -> Pairs:
         if text in ("", "none", "pairs"):
             return tuple(combinations(range(n_loci), 2)) if text == "pairs" else ()
         if not re.fullmatch(r"\d+:\d+(,\d+:\d+)*", text):
-            raise InputError(f"Cannot read the interactions '{interactions}'. Write none, pairs, or pairs of loci such as 1:2,3:4.")
+            raise InputError(
+                f"Cannot read the interactions '{interactions}'. Write none, pairs, or pairs of loci such as 1:2,3:4."
+            )
         interactions = [(int(a), int(b)) for a, b in re.findall(r"(\d+):(\d+)", text)]
     for a, b in interactions:
         if a == b or not (1 <= a <= n_loci and 1 <= b <= n_loci):
-            raise InputError(f"The interaction {a}:{b} must join two different loci, numbered from 1 to {n_loci}.")
+            raise InputError(
+                f"The interaction {a}:{b} must join two different loci, numbered from 1 to {n_loci}."
+            )
     return relabelled(tuple((a - 1, b - 1) for a, b in interactions), range(n_loci))
 
 
@@ -55,5 +59,7 @@ def wirings_of(pairs: Pairs, n_loci: int) -> dict[Pairs, tuple[int, ...]]:
                 found[image] = tuple(swap[rank] for rank in found[wiring])
                 pending.append(image)
         if len(found) > MOST_WIRINGS:
-            raise InputError(f"These interactions can be arranged in over {MOST_WIRINGS:,} ways. Use `pairs`, or fewer loci.")
+            raise InputError(
+                f"These interactions can be arranged in over {MOST_WIRINGS:,} ways. Use `pairs`, or fewer loci."
+            )
     return found

@@ -1,0 +1,62 @@
+"""The `scanfit` command. Each command parses its flags, makes one call to the Python API, and prints."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import scanfit
+from scanfit.cli import qtl
+from scanfit.cli.common import Export, command_group, grouped
+
+app = command_group(
+    "Compiled fitting scans. Exit status: 0 done, 2 bad input, 3 not converged, 130 interrupted."
+)
+app.add_typer(qtl.app, name="qtl")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"scanfit {scanfit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+@grouped
+def show(
+    file: Annotated[Path, typer.Argument(help="An HDF5 file that --out wrote.")], export: Export
+) -> None:
+    """Print, plot or export a stored result."""
+    export.check(file)
+    export.deliver(scanfit.load(file))
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    logging.getLogger("scanfit").addHandler(logging.NullHandler())  # notes are printed with the result
+    try:
+        app(args=arguments, prog_name="scanfit")
+    except scanfit.InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        print(
+            "Error: this run needs more memory than is free. Try a smaller part of the data.", file=sys.stderr
+        )
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:  # a reader such as `head` has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

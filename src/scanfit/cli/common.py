@@ -1,0 +1,142 @@
+"""The flags that all command groups share, and what is done with a result."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scanfit.io.output import require_plot_format, require_writable
+from scanfit.runtime.errors import InputError
+from scanfit.runtime.run import Run
+
+if TYPE_CHECKING:
+    from scanfit.io.result import Result
+
+Seed = Annotated[
+    int | None, typer.Option(help="Seed for all that is random. By default one is drawn and reported.")
+]
+Threads = Annotated[int | None, typer.Option(help="Threads to use; all cores by default.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of the table.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Print no progress, and no notes but warnings.")]
+
+
+def command_group(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass of flags as one parameter, so that each flag is declared once."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: parameter.annotation
+        for name, parameter in own.items()
+        if dataclasses.is_dataclass(parameter.annotation)
+    }
+    flags = [
+        flag.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for flag in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])
+    ]
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        built = {
+            name: group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**values, **built)
+
+    run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return run
+
+
+def split(text: str | None) -> list[str]:
+    return [item.strip() for item in (text or "").split(",") if item.strip()]
+
+
+def split_numbers(text: str, flag: str) -> list[float]:
+    try:
+        return [float(item) for item in split(text)]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, not '{text}'.") from None
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Find an output that cannot be written, or that would replace another file of the run, before the work starts."""
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        require_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is already an input or an output of this run. Choose another name.")
+        taken.add(path.resolve())
+
+
+def print_notes(notes: Iterable[str], quiet: bool) -> None:
+    for note in notes:
+        if note.startswith("Warning") or not quiet:
+            print(note, file=sys.stderr)
+
+
+def run_options(threads: int | None, quiet: bool) -> Run:
+    if not quiet:
+        from scanfit.runtime.jit import announce_compiling
+
+        announce_compiling()
+    return Run(threads=threads, progress=not quiet)
+
+
+@dataclass(kw_only=True)
+class Export:
+    json: Json = False
+    csv: Annotated[Path | None, typer.Option(help="Write the main table to this CSV file.")] = None
+    plot: Annotated[Path | None, typer.Option(help="Draw the result in this .png, .svg or .pdf file.")] = None
+    quiet: Quiet = False
+
+    def _files(self) -> list[Path | None]:
+        return [self.csv, self.plot]
+
+    def check(self, *inputs: Path | None) -> None:
+        if self.plot:
+            require_plot_format(self.plot)
+        check_outputs(self._files(), inputs)
+
+    def deliver(self, result: "Result") -> None:
+        print_notes(result.notes, self.quiet)
+        if self.csv:
+            result.to_csv(self.csv)
+        if self.plot:
+            result.plot(self.plot)
+        print(json.dumps(result.to_dict()) if self.json else result)
+
+
+@dataclass(kw_only=True)
+class Output(Export):
+    out: Annotated[Path | None, typer.Option(help="Store the result in this HDF5 file.")] = None
+    seed: Seed = None
+    threads: Threads = None
+
+    def _files(self) -> list[Path | None]:
+        return [self.out, *super()._files()]
+
+    @property
+    def run(self) -> Run:
+        return run_options(self.threads, self.quiet)
+
+    def store_and_deliver(self, result: "Result") -> None:
+        if self.out:
+            result.save(self.out)
+        self.deliver(result)

@@ -1,0 +1,1 @@
+"""Pictures of results. Imported, with Matplotlib, only when one is drawn."""

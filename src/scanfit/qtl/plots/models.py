@@ -1,0 +1,85 @@
+"""Pictures of a multi-locus model: LOD profiles, effects and interactions."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from scanfit.qtl.models.profiles import Profiles
+from scanfit.qtl.models.regression import Means
+from scanfit.qtl.plots.scans import draw_threshold
+
+if TYPE_CHECKING:
+    from scanfit.qtl.models.fit import FitResult
+
+_MOST_COLUMNS = 6
+
+
+def draw_model(
+    figure: Figure, result: "FitResult", profiles: Profiles | None, threshold: float | None = None
+) -> None:
+    n_loci, n_pairs = len(result.chromosomes), len(result.interactions)
+    figure.suptitle(f"{result.trait}: LOD {result.lod:.2f}" if n_loci else f"{result.trait}: no locus")
+    if not n_loci:
+        return
+    columns = min(max(n_loci, n_pairs), _MOST_COLUMNS)
+    counts = [count for count in (n_loci * (profiles is not None), n_loci, n_pairs) if count]
+    heights = [-(-count // columns) for count in counts]
+    figure.set_size_inches(max(2.3 * columns + 0.8, 5), 2.5 * sum(heights) + 0.4)
+    bands = figure.subfigures(len(counts), 1, height_ratios=heights, squeeze=False)[:, 0]
+    panels = [
+        _panels(band, rows, min(columns, count), count)
+        for band, rows, count in zip(bands, heights, counts, strict=True)
+    ]
+    if profiles is not None:
+        for j, axes in enumerate(panels.pop(0)):
+            own = profiles.locus == j + 1
+            axes.plot(profiles.positions_cm[own], profiles.lod[own])
+            axes.plot(result.positions_cm[j], result.lod, "o", color="C1", markersize=5)
+            axes.set(
+                title=f"Locus {j + 1}",
+                xlabel=f"Chromosome {result.chromosomes[j]} (cM)",
+                ylabel="" if j % columns else "LOD of the model",
+            )
+            if threshold is not None:
+                draw_threshold(axes, threshold)
+                axes.get_legend().set_visible(j == 0)  # type: ignore[union-attr]
+    means = result.means
+    for band, paired in zip(panels, (False, True), strict=False):
+        terms = dict.fromkeys(
+            term for term, second in zip(means.terms, means.second, strict=True) if bool(second) == paired
+        )
+        for j, (axes, term) in enumerate(zip(band, terms, strict=False)):
+            _draw_means(axes, means, term)
+            axes.set_ylabel("" if j % columns else f"{result.trait}, mean and SE")
+
+
+def _panels(band: SubFigure, rows: int, columns: int, count: int) -> list[Axes]:
+    panels = list(band.subplots(rows, columns, sharey=True, squeeze=False).flat)
+    for spare in panels[count:]:
+        spare.set_visible(False)
+    return panels[:count]
+
+
+def _draw_means(axes: Axes, means: Means, term: str) -> None:
+    rows = [i for i, name in enumerate(means.terms) if name == term]
+    genotypes = list(dict.fromkeys(means.first[i] for i in rows))
+    lines = list(dict.fromkeys(means.second[i] for i in rows))
+    for number, line in enumerate(lines):
+        own = [i for i in rows if means.second[i] == line]
+        x = np.array([genotypes.index(means.first[i]) for i in own]) + 0.06 * (number - (len(lines) - 1) / 2)
+        axes.errorbar(
+            x,
+            means.values[own],
+            means.errors[own],
+            fmt="o-" if len(genotypes) <= 3 else "o",
+            markersize=4,
+            capsize=2,
+            label=line,
+        )
+    first, _, second = term.partition(":") if lines != [""] else (term, "", "")
+    axes.set_xticks(range(len(genotypes)), genotypes, fontsize=8 if len(genotypes) <= 3 else 6)
+    axes.set(xlabel=first, xlim=(-0.4, len(genotypes) - 0.6))
+    if second:
+        axes.legend(title=second, frameon=False, fontsize=7, title_fontsize=8)

@@ -1,0 +1,142 @@
+"""Pictures along the genome: LOD curves, the pair heat map, peaks of many traits, and call quality."""
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from scanfit.qtl.genetics.genome import boundaries
+from scanfit.runtime.arrays import Array, Floats
+
+if TYPE_CHECKING:
+    from scanfit.qtl.describe import SummaryResult
+    from scanfit.qtl.scans.scan import ScanResult
+    from scanfit.qtl.scans.scan2 import Scan2Result
+    from scanfit.qtl.scans.traits import TraitsResult
+
+_MOST_PIXELS = 700
+
+
+class _Genome:
+    """Chromosomes laid end to end on one axis."""
+
+    def __init__(self, chromosomes: Array, positions_cm: Floats, gap_share: float = 0.008) -> None:
+        self.spans = [slice(*ends) for ends in pairwise(boundaries(chromosomes))]
+        self.names = [chromosomes[span.start] for span in self.spans]
+        self.x = positions_cm.copy()
+        self.gap = gap_share * sum(np.ptp(positions_cm[span]) for span in self.spans) + 1e-3
+        for before, span in pairwise(self.spans):
+            self.x[span] += self.x[before.stop - 1] + self.gap - self.x[span.start]
+        self.ends = [(self.x[span.start], self.x[span.stop - 1]) for span in self.spans]
+
+    def name(self, axis: Axis) -> None:
+        if len(self.spans) == 1:
+            axis.set_label_text(f"Position on chromosome {self.names[0]} (cM)")
+        else:
+            axis.set_ticks([(low + high) / 2 for low, high in self.ends], self.names, fontsize=8)
+            axis.set_tick_params(length=0)
+            axis.set_label_text("Chromosome")
+
+    def decorate(self, axes: Axes) -> None:
+        for low, high in self.ends[1::2]:
+            axes.axvspan(low - self.gap / 2, high + self.gap / 2, color="0.94", linewidth=0, zorder=0)
+        axes.set_xlim(self.x[0] - self.gap / 2, self.x[-1] + self.gap / 2)
+        self.name(axes.xaxis)
+
+
+def draw_threshold(axes: Axes, threshold: float) -> None:
+    axes.axhline(threshold, color="C3", linestyle="--", linewidth=1, label=f"5% threshold, {threshold:.2f}")
+    axes.legend(frameon=False, fontsize=8)
+
+
+def draw_scan(figure: Figure, result: "ScanResult") -> None:
+    figure.set_size_inches(10, 3.8)
+    axes, genome = figure.subplots(), _Genome(result.chromosomes, result.positions_cm)
+    for span in genome.spans:
+        axes.plot(
+            genome.x[span],
+            result.lod[span],
+            color="C0",
+            linewidth=1.3,
+            marker="." if span.stop - span.start == 1 else "",
+        )
+    markers = genome.x[result.markers != ""]
+    axes.vlines(markers, 0, 0.015, color="0.3", linewidth=0.5, transform=axes.get_xaxis_transform())
+    if len(result.maxima):
+        draw_threshold(axes, result.threshold())
+    genome.decorate(axes)
+    axes.set(ylabel="LOD", title=f"One-locus scan of {result.trait}", ylim=(0, None))
+
+
+def draw_pairs(figure: Figure, result: "Scan2Result") -> None:
+    """Each pixel shows the highest LOD among its grid points, so that no peak falls between pixels."""
+    figure.set_size_inches(9.6, 8)
+    axes, genome = figure.subplots(), _Genome(result.chromosomes, result.positions_cm, 0.0)
+    edges = np.linspace(genome.x[0], genome.x[-1], _MOST_PIXELS + 1)
+    starts = np.minimum(np.searchsorted(genome.x, edges[:-1]), len(genome.x) - 1)
+    full = np.triu(result.surface)
+    layers = (
+        (full, "viridis", "Full model, LOD (below the diagonal)"),
+        (np.maximum(full - np.triu(result.surface.T), 0), "magma", "Interaction, LOD (above the diagonal)"),
+    )
+    for side, (values, colours, text) in enumerate(layers):
+        pixels = np.maximum.reduceat(np.maximum.reduceat(values, starts, axis=0), starts, axis=1)
+        pixels = np.where(np.tri(_MOST_PIXELS, dtype=bool), np.nan, pixels)
+        extent = (edges[0], edges[-1]) * 2
+        image = axes.imshow(
+            pixels.T if side else pixels,
+            origin="lower",
+            extent=extent,
+            cmap=colours,
+            vmin=0,
+            interpolation="nearest",
+        )
+        figure.colorbar(image, ax=axes, label=text, shrink=0.7, pad=0.02)
+    for low, _ in genome.ends[1:]:
+        axes.axhline(low, color="white", linewidth=0.4)
+        axes.axvline(low, color="white", linewidth=0.4)
+    genome.name(axes.xaxis)
+    genome.name(axes.yaxis)
+    axes.set_title(f"Two-locus scan of {result.trait}")
+
+
+def draw_traits(figure: Figure, result: "TraitsResult") -> None:
+    figure.set_size_inches(10, 5.5)
+    axes, genome, peaks = (
+        figure.subplots(),
+        _Genome(result.chromosomes, result.positions_cm),
+        result.peak_table,
+    )
+    order = np.argsort(peaks.lod)
+    few = len(result.traits) <= 30
+    x, y = genome.x[peaks.point[order]], peaks.trait[order] + 1
+    dots = axes.scatter(
+        x,
+        y,
+        c=peaks.lod[order],
+        s=30 if few else 5,
+        cmap="viridis_r",
+        linewidths=0,
+        vmax=np.quantile(peaks.lod, 0.99),
+    )
+    figure.colorbar(dots, ax=axes, label="LOD", extend="max", pad=0.02)
+    if few:
+        axes.set_yticks(range(1, len(result.traits) + 1), result.traits, fontsize=8)
+    genome.decorate(axes)
+    axes.set(ylabel="Trait", title="Peaks", ylim=(len(result.traits) + 0.7, 0.3))
+
+
+def draw_summary(figure: Figure, result: "SummaryResult") -> None:
+    figure.set_size_inches(10, 5.5)
+    genome = _Genome(result.chromosomes, result.positions_cm)
+    top, bottom = figure.subplots(2)
+    top.plot(genome.x, 100 * result.counts[:, 0] / result.counts.sum(axis=1), ".", markersize=4)
+    top.set(ylabel="Missing calls (%)", title="Markers")
+    bottom.plot(genome.x, -np.log10(np.maximum(result.distortion_p, 1e-300)), ".", markersize=4)
+    bottom.set_ylabel("Segregation distortion, -log10 p")
+    draw_threshold(bottom, -np.log10(0.05 / len(result.markers)))
+    for axes in (top, bottom):
+        genome.decorate(axes)
