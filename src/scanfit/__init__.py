@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from scanfit.io.result import Result
 
 __all__ = ["InputError", "Run", "__version__", "load"]
-_JOBS = ("qtl",)
+_JOBS = ("qtl", "ode", "curve", "assay")
 
 
 def load(path: "PathLike") -> "Result":

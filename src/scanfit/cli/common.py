@@ -19,9 +19,7 @@ from scanfit.runtime.run import Run
 if TYPE_CHECKING:
     from scanfit.io.result import Result
 
-Seed = Annotated[
-    int | None, typer.Option(help="Seed for all that is random. By default one is drawn and reported.")
-]
+Seed = Annotated[int | None, typer.Option(help="Seed for all that is random. By default one is drawn and reported.")]
 Threads = Annotated[int | None, typer.Option(help="Threads to use; all cores by default.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of the table.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print no progress, and no notes but warnings.")]
@@ -40,10 +38,8 @@ def command_group(description: str) -> typer.Typer:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of flags as one parameter, so that each flag is declared once."""
     own = inspect.signature(command).parameters
-    groups = {
-        name: parameter.annotation
-        for name, parameter in own.items()
-        if dataclasses.is_dataclass(parameter.annotation)
+    groups: dict[str, Any] = {
+        name: parameter.annotation for name, parameter in own.items() if dataclasses.is_dataclass(parameter.annotation)
     }
     flags = [
         flag.replace(kind=inspect.Parameter.KEYWORD_ONLY)
@@ -75,6 +71,16 @@ def split_numbers(text: str, flag: str) -> list[float]:
         raise InputError(f"{flag} takes numbers separated by commas, not '{text}'.") from None
 
 
+def assignments(text: str | None, flag: str) -> dict[str, float]:
+    values = {}
+    for item in split(text):
+        name, _, value = item.rpartition("=")
+        if not name.strip() or not value.strip():
+            raise InputError(f"{flag} takes names and values, such as a=1,b=0.5, not '{item}'.")
+        values[name.strip()] = split_numbers(value, flag)[0]
+    return values
+
+
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Find an output that cannot be written, or that would replace another file of the run, before the work starts."""
     taken = {path.resolve() for path in inputs if path}
@@ -91,10 +97,14 @@ def print_notes(notes: Iterable[str], quiet: bool) -> None:
             print(note, file=sys.stderr)
 
 
+def announce_compiling() -> None:
+    from scanfit.runtime import jit
+
+    jit.announce_compiling()
+
+
 def run_options(threads: int | None, quiet: bool) -> Run:
     if not quiet:
-        from scanfit.runtime.jit import announce_compiling
-
         announce_compiling()
     return Run(threads=threads, progress=not quiet)
 
@@ -110,6 +120,8 @@ class Export:
         return [self.csv, self.plot]
 
     def check(self, *inputs: Path | None) -> None:
+        if not self.quiet:
+            announce_compiling()
         if self.plot:
             require_plot_format(self.plot)
         check_outputs(self._files(), inputs)
@@ -139,4 +151,9 @@ class Output(Export):
     def store_and_deliver(self, result: "Result") -> None:
         if self.out:
             result.save(self.out)
+        self.conclude(result)
+
+    def conclude(self, result: "Result") -> None:
         self.deliver(result)
+        if result._failed:
+            raise typer.Exit(3)

@@ -32,9 +32,7 @@ app = command_group("Map quantitative trait loci in experimental crosses.")
 Text = str | None
 Pheno = Annotated[str, Option(help="The trait.")]
 Perms = Annotated[int, Option(help="Permutations, for thresholds and adjusted p-values.")]
-Interactions = Annotated[
-    str, Option(help="none, pairs (all of them), or chosen pairs of loci such as 1:2,3:4.")
-]
+Interactions = Annotated[str, Option(help="none, pairs (all of them), or chosen pairs of loci such as 1:2,3:4.")]
 MinDistance = Annotated[float, Option(help="The least distance in cM between loci on one chromosome.")]
 
 
@@ -42,25 +40,19 @@ MinDistance = Annotated[float, Option(help="The least distance in cM between loc
 class Source:
     cross: Annotated[
         Path,
-        Argument(
-            help="R/qtl csv in any layout, a qtl2 control file or zip, a .geno file, or a prepared HDF5 file."
-        ),
+        Argument(help="R/qtl csv in any layout, a qtl2 control file or zip, a .geno file, or a prepared HDF5 file."),
     ]
-    pheno_file: Annotated[Path | None, Option(help="A table of traits, joined on the individuals' IDs.")] = (
-        None
-    )
+    pheno_file: Annotated[Path | None, Option(help="A table of traits, joined on the individuals' IDs.")] = None
     cross_type: Annotated[Text, Option(help="bc, f2, riself, risib or dh. Recognised by default.")] = None
     genotypes: Annotated[Text, Option(help="The codes for AA,AB,BB. Recognised by default.")] = None
     na: Annotated[Text, Option(help="More spellings of a missing value or call.")] = None
     chr: Annotated[Text, Option(help="Only these chromosomes, such as 1,4.")] = None
     skip_chr: Annotated[Text, Option(help="Not these chromosomes.")] = None
     step: Annotated[float | None, Option(help="Grid step in cM; 0 for markers only.  [default: 1]")] = None
-    error_prob: Annotated[float | None, Option(help="The chance that a call is wrong.  [default: 1e-4]")] = (
+    error_prob: Annotated[float | None, Option(help="The chance that a call is wrong.  [default: 1e-4]")] = None
+    map_function: Annotated[Text, Option(help="haldane, kosambi, morgan or carter-falconer.  [default: haldane]")] = (
         None
     )
-    map_function: Annotated[
-        Text, Option(help="haldane, kosambi, morgan or carter-falconer.  [default: haldane]")
-    ] = None
 
     def read(self, output: Output | None = None) -> "Cross":
         from scanfit import qtl
@@ -89,9 +81,7 @@ class Source:
 
 @dataclass(kw_only=True)
 class Covariates:
-    covar: Annotated[Text, Option(help="Additive covariates, such as sex,age. Text becomes indicators.")] = (
-        None
-    )
+    covar: Annotated[Text, Option(help="Additive covariates, such as sex,age. Text becomes indicators.")] = None
     intcovar: Annotated[Text, Option(help="Covariates that also interact with the loci.")] = None
     factor: Annotated[Text, Option(help="Numeric covariates to read as categories.")] = None
     weights: Annotated[Text, Option(help="A column of weights.")] = None
@@ -113,9 +103,7 @@ class Covariates:
         )
 
 
-def _analyse(
-    name: str, source: Source, pheno: str, covariates: Covariates, output: Output, **options: Any
-) -> None:
+def _analyse(name: str, source: Source, pheno: str, covariates: Covariates, output: Output, **options: Any) -> None:
     from scanfit import qtl
 
     analysis = getattr(qtl, name)
@@ -155,9 +143,7 @@ def prepare(
     check_outputs([out], [source.cross, source.pheno_file])
     cross = qtl.prepare(source.read(), out, run=run_options(threads, quiet))
     print_notes(cross.notes, quiet)
-    print(
-        json.dumps(_described(cross) | {"grid": asdict(cross.grid)}) if as_json else f"Wrote {out}. {cross}"
-    )
+    print(json.dumps(_described(cross) | {"grid": asdict(cross.grid)}) if as_json else f"Wrote {out}. {cross}")
 
 
 def _described(cross: "Cross") -> dict[str, Any]:
@@ -199,9 +185,7 @@ def scan(
         output.store_and_deliver(qtl.scan(cross, pheno, prob=prob, **options))
     else:
         output.deliver(
-            qtl.scan_traits(
-                cross, None if pheno == "all" else split(pheno), min_lod=min_lod, out=output.out, **options
-            )
+            qtl.scan_traits(cross, None if pheno == "all" else split(pheno), min_lod=min_lod, out=output.out, **options)
         )
 
 
@@ -229,9 +213,7 @@ def search(
     perms: Perms = 0,
     effort: Annotated[
         float | None,
-        Option(
-            help="The limit on certifying; 1 is about a second of one core.  [default: 5; 600 for certified]"
-        ),
+        Option(help="The limit on certifying; 1 is about a second of one core.  [default: 5; 600 for certified]"),
     ] = None,
     patience: Annotated[float, Option(help="A factor on how long DIRECT waits for an improvement.")] = 1.0,
 ) -> None:
@@ -259,7 +241,6 @@ def fit(
     """Fit given loci: effects, standard errors and a drop-one table."""
     from scanfit import qtl
 
-    run_options(output.threads, output.quiet)
     output.store_and_deliver(
         qtl.fit(source.read(output), pheno, at=at, interactions=interactions, design=covariates.design())
     )
@@ -314,9 +295,7 @@ def simulate(
         Text, Option(help="Or chromosome lengths in cM, such as 100,80,60. With neither, a mouse-like map.")
     ] = None,
     spacing: Annotated[float, Option(help="With --lengths, the distance in cM between markers.")] = 10.0,
-    loci: Annotated[
-        Text, Option("--qtl", help="CHR@POS:ADDITIVE[:DOMINANCE], such as 1@30:0.5,4@12:0.4:0.2.")
-    ] = None,
+    loci: Annotated[Text, Option("--qtl", help="CHR@POS:ADDITIVE[:DOMINANCE], such as 1@30:0.5,4@12:0.4:0.2.")] = None,
     interactions: Annotated[Text, Option(help="Effects of pairs of those, such as 1:2=0.8.")] = None,
     heritability: Annotated[
         float | None, Option(help="The genetic share of the variance. By default the noise has variance 1.")
@@ -336,7 +315,8 @@ def simulate(
     if paper is not None:
         if any((individuals, genetic_map, lengths, loci, interactions, heritability, missing, error_prob)):
             raise InputError(
-                "--paper sets the individuals, the map and the effects itself. Give only --cross-type and --seed with it."
+                "--paper sets the individuals, the map and the effects itself. Give only --cross-type and "
+                "--seed with it."
             )
         truth = qtl.simulate_benchmark(cross_type, paper, seed=seed)
     else:
@@ -368,8 +348,7 @@ def simulate(
     if as_json:
         print(
             json.dumps(
-                _described(truth.cross)
-                | {"seed": truth.seed, "loci": planted, "interactions": truth.interactions}
+                _described(truth.cross) | {"seed": truth.seed, "loci": planted, "interactions": truth.interactions}
             )
         )
     else:
@@ -404,15 +383,11 @@ def _locus(text: str) -> "Locus":
 
     name, _, rest = text.rpartition("@")
     if not name or not 2 <= len(values := split_numbers(rest.replace(":", ","), "--qtl")) <= 3:
-        raise InputError(
-            f"Cannot read the QTL '{text}'. Write CHR@POS:ADDITIVE or CHR@POS:ADDITIVE:DOMINANCE."
-        )
+        raise InputError(f"Cannot read the QTL '{text}'. Write CHR@POS:ADDITIVE or CHR@POS:ADDITIVE:DOMINANCE.")
     return qtl.Locus(name, *values)
 
 
 def _interaction(text: str) -> tuple[int, int, float]:
     if not (match := re.fullmatch(r"(\d+):(\d+)=(\S+)", text)):
-        raise InputError(
-            f"Cannot read the interaction '{text}'. Write two loci and an effect, such as 1:2=0.8."
-        )
+        raise InputError(f"Cannot read the interaction '{text}'. Write two loci and an effect, such as 1:2=0.8.")
     return int(match[1]), int(match[2]), split_numbers(match[3], "--interactions")[0]

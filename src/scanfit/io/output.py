@@ -13,6 +13,7 @@ from scanfit.runtime.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Columns: TypeAlias = Mapping[str, Any]
+_ROWS_AT_ONCE = 50_000
 
 
 def require_writable(path: PathLike) -> None:
@@ -56,8 +57,13 @@ def write_rows(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
 
 
 def write_csv(path: PathLike, columns: Columns) -> None:
-    rows = (["NA" if cell is None else cell for cell in record.values()] for record in records(columns))
-    write_rows(path, [list(columns), *rows])
+    def rows() -> Iterator[Iterable[Any]]:
+        yield list(columns)
+        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+            block = plain([column[start : start + _ROWS_AT_ONCE] for column in columns.values()])
+            yield from (["NA" if cell is None else cell for cell in row] for row in zip(*block, strict=True))
+
+    write_rows(path, rows())
 
 
 def plain(value: Any) -> Any:

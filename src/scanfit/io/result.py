@@ -47,6 +47,11 @@ class Result(ABC):
     @abstractmethod
     def _draw(self, figure: "Figure") -> None: ...
 
+    @property
+    def _failed(self) -> bool:
+        """Whether the command should exit with status 3."""
+        return not getattr(self, "converged", True)
+
     def __repr__(self) -> str:
         return self._text()
 
@@ -97,6 +102,7 @@ def load_result(path: PathLike) -> Result:
         kind = file.attrs["kind"]
         if kind not in _KINDS:
             raise InputError(
-                f"{path} holds '{kind}', which is not a result that this version can show. For a prepared cross, use `scanfit qtl summary`."
+                f"{path} holds '{kind}', which is not a result that this version can show. For a prepared "
+                "cross, use `scanfit qtl summary`."
             )
         return read_record(file, _KINDS[kind])

@@ -10,7 +10,7 @@ import json
 import platform
 import types
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -46,6 +46,8 @@ def provenance(options: Mapping[str, Any], inputs: str, seed: int | None = None)
     def describe(value: Any) -> Any:
         if dataclasses.is_dataclass(value):
             return {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        if isinstance(value, Mapping):
+            return {str(key): describe(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [describe(item) for item in value]
         return plain(value) if value is None or np.isscalar(value) else f"<{type(value).__name__}>"
@@ -109,14 +111,20 @@ def write_record(group: h5py.Group, record: Any) -> None:
         elif isinstance(value, np.ndarray | tuple):
             data = np.asarray(value)
             if data.dtype.kind in "UO" or (isinstance(value, tuple) and not value):
-                dataset = group.create_dataset(
-                    field.name, data=data.astype(object), dtype=h5py.string_dtype()
-                )
+                dataset = group.create_dataset(field.name, data=data.astype(object), dtype=h5py.string_dtype())
             else:
                 dataset = group.create_dataset(field.name, data=data)
             label(dataset, field.metadata.get("dimensions", ()), field.metadata.get("units"))
         else:
             group.attrs[field.name] = value
+
+
+def mapped(path: PathLike, names: Sequence[str]) -> dict[str, Any]:
+    """Some of a file's plain datasets, as arrays that are read only where they are used."""
+    with opening(path) as file:
+        return {
+            name: np.memmap(path, file[name].dtype, "r", file[name].id.get_offset(), file[name].shape) for name in names
+        }
 
 
 def read_record(group: h5py.Group, record_type: type[Record]) -> Record:

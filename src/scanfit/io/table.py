@@ -99,6 +99,10 @@ class Table:
             delimiter = head[0][1][-1]
         lines = [line for _, line in head]
         self.delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _regularity(lines, mark))
+        if delimiter is None and _regularity(lines, self.delimiter)[0] <= len(lines) // 2 < sum(
+            len(line.split()) > 1 for line in lines
+        ):
+            self.delimiter = " "  # columns that are lined up with spaces
         self.decimal_comma = self.delimiter != ","
         filled = [(number, cells) for number, line in head if any(cells := self._split(number, line))]
         if not filled:
@@ -160,6 +164,8 @@ def _opens_quote(line: str) -> bool:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] or [""]
     if '"' in line:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return line.split(delimiter)

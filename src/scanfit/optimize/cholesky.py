@@ -91,3 +91,44 @@ def orthonormalise(columns: Floats, tolerance: float, factors: Floats) -> None:
     for j in range(size):
         for i in range(columns.shape[1]):
             columns[j, i] *= factors[j, j] ** 0.5
+
+
+@leaf
+def factor_modified(a: Floats, n: int, floor: float) -> bool:
+    """L and 1/D, in place in the lower triangle of `a[:n, :n]`, of that matrix plus a diagonal E >= 0.
+
+    This is the modified Cholesky of Gill and Murray (1974): E is zero if the matrix is safely
+    positive definite, and otherwise just keeps L bounded and each pivot above `floor` times its
+    diagonal entry. Returns whether the matrix had a clearly negative pivot.
+    """
+    bound, indefinite = 1e-300, False
+    for i in range(n):
+        bound = max(bound, abs(a[i, i]))
+        for j in range(i):
+            bound = max(bound, abs(a[i, j]) / n)
+    for j in range(n):
+        size, largest = abs(a[j, j]), 0.0
+        for t in range(j):
+            scaled = a[j, t]  # still times the pivot
+            a[j, t] = scaled * a[t, t]
+            for i in range(j + 1, n):
+                a[i, j] -= a[i, t] * a[j, t]
+            a[j, j] -= scaled * a[j, t]
+        for i in range(j + 1, n):
+            largest = max(largest, abs(a[i, j]))
+        indefinite |= a[j, j] < -1e-6 * bound
+        pivot = max(abs(a[j, j]), largest * largest / bound, floor * size)
+        a[j, j] = 1.0 / pivot if pivot > 1e-290 else 1.0 / bound if bound > 1e-290 else 1.0
+    return indefinite
+
+
+@leaf
+def solve_factored(a: Floats, n: int, x: Floats) -> None:
+    """Overwrite `x[:n]` with the solution, given the factors of `factor_modified`."""
+    for i in range(n):
+        for j in range(i):
+            x[i] -= a[i, j] * x[j]
+    for i in range(n - 1, -1, -1):
+        x[i] *= a[i, i]
+        for j in range(i + 1, n):
+            x[i] -= a[j, i] * x[j]

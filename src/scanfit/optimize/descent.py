@@ -6,13 +6,13 @@ the box is set to zero, and steps satisfy the Armijo condition.
 
 import math
 
+from scanfit.optimize.linesearch import ARMIJO, shorter
 from scanfit.optimize.objective import Problem, objective
 from scanfit.optimize.region import project
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import leaf
 
 WORK_ROWS = 6  # `work` has this many rows, and one more for each dimension
-_ARMIJO = 1e-4
 _MOST_STEPS = 50
 
 
@@ -46,7 +46,7 @@ def descend(
         if reach == 0.0:
             break
         t = min(1.0, reach) if curved else reach
-        while True:
+        for attempt in range(_MOST_STEPS + 1):
             for k in range(d):
                 trial[k] = x[k] + t * direction[k]
             project(box, gap, trial)
@@ -55,20 +55,16 @@ def descend(
                 step[k] = trial[k] - x[k]
                 slope += gradient[k] * step[k]
                 length = max(length, abs(step[k]))
-            if length < 0.05 * shortest:
+            if not length >= 0.05 * shortest or attempt == _MOST_STEPS:
                 return value, used
             if slope >= 0.0:
                 t *= 0.5
                 continue
             reached = objective(problem, tag, trial)
             used += 1
-            if reached <= value + _ARMIJO * slope:
+            if reached <= value + ARMIJO * slope:
                 break
-            t *= (
-                min(max(-0.5 * slope / (reached - value - slope), 0.1), 0.5)
-                if math.isfinite(reached)
-                else 0.1
-            )
+            t *= shorter(slope, 1.0, reached - value, 0.0, 0.0)
         value = reached
         for k in range(d):
             x[k] = trial[k]
@@ -78,9 +74,7 @@ def descend(
 
 
 @leaf
-def _gradient(
-    problem: Problem, tag: int, box: Floats, x: Floats, value: float, h: float, gradient: Floats
-) -> int:
+def _gradient(problem: Problem, tag: int, box: Floats, x: Floats, value: float, h: float, gradient: Floats) -> int:
     """Forward differences taken inwards, since the function may have a kink on the box's faces."""
     used = 0
     for k in range(len(x)):
@@ -92,7 +86,7 @@ def _gradient(
             slope = (objective(problem, tag, x) - value) / signed
             x[k] = at
             used += 1
-            if math.isfinite(slope) and not _blocked(box, x, k, -slope):
+            if abs(slope) < math.inf and not _blocked(box, x, k, -slope):
                 gradient[k] = slope
     return used
 
@@ -104,9 +98,7 @@ def _blocked(box: Floats, x: Floats, k: int, heading: float) -> bool:
 
 
 @leaf
-def _direction(
-    box: Floats, x: Floats, gradient: Floats, inverse: Floats, curved: bool, direction: Floats
-) -> float:
+def _direction(box: Floats, x: Floats, gradient: Floats, inverse: Floats, curved: bool, direction: Floats) -> float:
     """The search direction, and the step along it at which its longest component meets the box (0: no descent)."""
     d = len(x)
     slope = longest = reach = 0.0
@@ -125,9 +117,7 @@ def _direction(
 
 
 @leaf
-def _update(
-    inverse: Floats, step: Floats, gradient: Floats, change: Floats, product: Floats, started: bool
-) -> bool:
+def _update(inverse: Floats, step: Floats, gradient: Floats, change: Floats, product: Floats, started: bool) -> bool:
     """The BFGS update of the inverse Hessian. `change` enters as the previous gradient.
 
     False if the curvature condition fails, after which the approximation starts afresh.
@@ -150,7 +140,5 @@ def _update(
         yhy += change[k] * product[k]
     for k in range(d):
         for j in range(d):
-            inverse[k, j] += (
-                (1.0 + yhy / sy) * step[k] * step[j] - step[k] * product[j] - product[k] * step[j]
-            ) / sy
+            inverse[k, j] += ((1.0 + yhy / sy) * step[k] * step[j] - step[k] * product[j] - product[k] * step[j]) / sy
     return True

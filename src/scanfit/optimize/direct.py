@@ -23,6 +23,7 @@ NO_LOCAL, LOCAL_DIRECT, STEEPEST_DESCENT, QUASI_NEWTON = range(4)
 BEST, BEST_TAG, EVALUATIONS, LOCAL_EVALUATIONS, IMPROVED_AT, EXHAUSTED, _MARK, _RELOCATED_AT = range(8)
 TALLY_SIZE = 9  # _RELOCATED_AT has two entries: within stretches, and across them
 _LOCAL_CAPACITY = 4096
+_MOST_PIECES = 40
 _BOX, _PART, _OTHER = range(3)
 _X, _POINT, _BEST_X, _TRIAL = range(4)
 
@@ -62,9 +63,7 @@ class _Work(NamedTuple):
 
 
 @routine
-def minimise(
-    problem: Problem, domain: Domain, settings: Settings, x: Floats, tally: Floats, pulse: Ints
-) -> None:
+def minimise(problem: Problem, domain: Domain, settings: Settings, x: Floats, tally: Floats, pulse: Ints) -> None:
     """Leave the best point in `x`, and its value, tag and cost in `tally`. Gives up when `pulse[STOP]` is set."""
     d = len(x)
     work = _Work(
@@ -96,17 +95,12 @@ def minimise(
         divided = _iterate(problem, domain, settings, boxes, inner, work, stop_at)
         for everywhere in range(2):
             idle = tally[EVALUATIONS] - tally[IMPROVED_AT]
-            if (
-                idle >= settings.restless[everywhere]
-                and tally[_RELOCATED_AT + everywhere] < tally[IMPROVED_AT]
-            ):
+            if idle >= settings.restless[everywhere] and tally[_RELOCATED_AT + everywhere] < tally[IMPROVED_AT]:
                 tally[_RELOCATED_AT + everywhere] = tally[IMPROVED_AT]
                 _relocate(problem, domain, settings, work, everywhere)
         pulse[DONE] += int(tally[EVALUATIONS] - before)
         due += max(settings.opening_share * (tally[EVALUATIONS] - before), 1.0)
-        if opened == n_cells and (
-            divided == 0 or tally[EVALUATIONS] - tally[IMPROVED_AT] >= settings.patience
-        ):
+        if opened == n_cells and (divided == 0 or tally[EVALUATIONS] - tally[IMPROVED_AT] >= settings.patience):
             break
         if tally[EVALUATIONS] >= settings.most_evaluations:
             tally[EXHAUSTED] = 1.0
@@ -116,9 +110,7 @@ def minimise(
 
 
 @leaf
-def _open(
-    problem: Problem, domain: Domain, settings: Settings, boxes: Boxes, work: _Work, number: int
-) -> None:
+def _open(problem: Problem, domain: Domain, settings: Settings, boxes: Boxes, work: _Work, number: int) -> None:
     box, cell, tag = work.boxes[_BOX], number // domain.n_tags, number % domain.n_tags
     for k in range(box.shape[1]):
         box[0, k], box[1, k] = domain.edges[domain.cells[cell, k], 0], domain.edges[domain.cells[cell, k], 1]
@@ -272,7 +264,7 @@ def _refine(
     problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, inner: Boxes, work: _Work
 ) -> None:
     """The local phase, in the current box."""
-    box, x, tally = work.boxes[_BOX], work.points[_X], work.tally
+    box, x = work.boxes[_BOX], work.points[_X]
     if settings.local == LOCAL_DIRECT:
         store.clear(inner)
         store.push(inner, box, tag, value)
@@ -292,13 +284,11 @@ def _refine(
 
 
 @leaf
-def _follow(
-    problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, work: _Work
-) -> None:
+def _follow(problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, work: _Work) -> None:
     """Descend from the current point. A new best point is polished, and followed across the faces of its box."""
     box, x, tally = work.boxes[_BOX], work.points[_X], work.tally
     shortest = settings.resolution
-    while True:
+    for _ in range(_MOST_PIECES):
         start = value
         value, used = descend(
             problem, tag, box, domain.gap, x, value, settings.local == QUASI_NEWTON, shortest, work.descent
@@ -315,7 +305,8 @@ def _follow(
 
 @leaf
 def _relocate(problem: Problem, domain: Domain, settings: Settings, work: _Work, everywhere: int) -> None:
-    """Try each coordinate of the best point at every knot; then, if that is affordable, the two that matter least together.
+    """Try each coordinate of the best point at every knot; then, if that is affordable, the two that matter least
+    together.
 
     DIRECT is slow to see that a good point has a coordinate or two in the wrong place: the box that
     differs in just those may look poor at its centre.
@@ -383,9 +374,7 @@ def _try_knots(
         for k in range(d):  # a smooth piece that holds x
             above = min(_count_below(knots, x[k] - 1e-9), len(knots) - 1)
             starts = above == 0 or not _within(domain, 0.5 * (knots[above - 1] + knots[above]))
-            onwards = (
-                starts and above + 1 < len(knots) and _within(domain, 0.5 * (knots[above] + knots[above + 1]))
-            )
+            onwards = starts and above + 1 < len(knots) and _within(domain, 0.5 * (knots[above] + knots[above + 1]))
             box[0, k], box[1, k] = knots[above - (not starts)], knots[above + onwards]
         if tighten(box, domain.gap):
             _follow(problem, tag, lowest, domain, settings, work)

@@ -16,7 +16,10 @@ class Problem(NamedTuple):
 
 
 def objective_function(function: Callable[..., float]) -> Callback:
-    """Make `function(data, tag, x, size)` an objective. `x` is a pointer; the tag tells apart variants of one problem."""
+    """Make `function(data, tag, x, size)` an objective.
+
+    `x` is a pointer; the tag tells apart variants of one problem.
+    """
     return Callback(function, (types.intp, types.CPointer(types.float64), types.intp), allocates=False)
 
 

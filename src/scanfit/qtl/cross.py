@@ -55,9 +55,7 @@ class Traits:
                 "If that stands for a missing value, name it with --na."
             )
         if np.isinf(values).any():
-            raise InputError(
-                f"The column '{name}' holds {counted(np.isinf(values).sum(), 'infinite value')}."
-            )
+            raise InputError(f"The column '{name}' holds {counted(np.isinf(values).sum(), 'infinite value')}.")
         return values
 
 

@@ -71,9 +71,7 @@ class SummaryResult(Result):
             "markers": [span.stop - span.start for span in spans],
             "length_cm": [np.ptp(self.positions_cm[span]) for span in spans],
             "widest_gap_cm": [np.diff(self.positions_cm[span]).max(initial=0.0) for span in spans],
-            "missing_percent": [
-                100 * self.counts[span, NO_CALL].sum() / self.counts[span].sum() for span in spans
-            ],
+            "missing_percent": [100 * self.counts[span, NO_CALL].sum() / self.counts[span].sum() for span in spans],
             "distorted": [self.distorted[span].sum() for span in spans],
         }
 
@@ -96,9 +94,7 @@ class SummaryResult(Result):
             "calls": dict(zip(_CALL_NAMES, self.counts.sum(axis=0), strict=True)),
             "missing_fraction": self.individual_missing.mean(),
             "chromosomes": records(self._by_chromosome()),
-            "distorted": [
-                name for name, flagged in zip(self.markers, self.distorted, strict=True) if flagged
-            ],
+            "distorted": [name for name, flagged in zip(self.markers, self.distorted, strict=True) if flagged],
             "traits": records({"name": self.traits, "missing": self.trait_missing}),
         }
 
@@ -116,10 +112,13 @@ class SummaryResult(Result):
             f"{name} ({gone:,} missing)" if gone else name
             for name, gone in zip(self.traits, self.trait_missing, strict=True)
         )
+        table = text_table(self._by_chromosome(), most=40)
         return (
-            f"{CROSS_TYPES[self.cross_type]}: {counted(len(self.individual_missing), 'individual')}, {counted(len(self.markers), 'marker')}\n"
+            f"{CROSS_TYPES[self.cross_type]}: {counted(len(self.individual_missing), 'individual')}, "
+            f"{counted(len(self.markers), 'marker')}\n"
             f"Calls: {shares}; {self.individual_missing.mean():.1%} missing\n"
-            f"Traits and covariates: {traits}\n\n{text_table(self._by_chromosome(), dict.fromkeys(('length_cm', 'widest_gap_cm', 'missing_percent'), '.1f'), 40)}"
+            "Traits and covariates: "
+            f"{traits}\n\n{table}"
         )
 
     def _draw(self, figure: "Figure") -> None:
@@ -132,9 +131,7 @@ def summary(cross: Cross | PathLike) -> SummaryResult:
     """Count calls and missing values, test segregation, and look for signs of a wrong cross type or map."""
     cross = as_cross(cross)
     notes = Notes(cross.notes)
-    counts = np.column_stack(
-        [np.count_nonzero(cross.calls == call, axis=1) for call in range(len(_CALL_NAMES))]
-    )
+    counts = np.column_stack([np.count_nonzero(cross.calls == call, axis=1) for call in range(len(_CALL_NAMES))])
     distortion_p = np.concatenate([_distortion(cross, name, counts) for name in cross.chromosomes])
     individual_missing = (cross.calls == NO_CALL).mean(axis=0)
     _check_calls(cross, distortion_p, individual_missing, notes)
@@ -178,9 +175,7 @@ def _distortion(cross: Cross, name: str, counts: Ints) -> Floats:
                 )
             )
     else:
-        shares = (
-            np.array([2 / 3, 1 / 3]) if cross.cross_type == "risib" and name == cross.x_chromosome else 0.5
-        )
+        shares = np.array([2 / 3, 1 / 3]) if cross.cross_type == "risib" and name == cross.x_chromosome else 0.5
         # On a sib-mated X two thirds come from the strain of the founding female, which may be either.
         observed = own[:, [AA, AB if cross.cross_type == "bc" else BB]]
         tests.append((observed[:, ::-1] if observed[:, 1].sum() > observed[:, 0].sum() else observed, shares))
@@ -202,7 +197,8 @@ def _check_calls(cross: Cross, distortion_p: Floats, individual_missing: Floats,
         )
     elif len(distorted):
         notes.warn(
-            f"Segregation is distorted at {counted(len(distorted), 'marker')}: {listing(cross.markers[i] for i in distorted)}."
+            f"Segregation is distorted at {counted(len(distorted), 'marker')}: "
+            f"{listing(cross.markers[i] for i in distorted)}."
         )
     if len(untyped := np.flatnonzero(individual_missing == 1)):
         notes.warn(

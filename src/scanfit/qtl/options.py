@@ -38,9 +38,7 @@ class Grid:
         if not (math.isfinite(self.step) and self.step >= 0):
             raise InputError(f"The step must be 0 or a positive number of cM, not {self.step}.")
         if not 0 <= self.error_prob < 0.5:
-            raise InputError(
-                f"The error probability must be at least 0 and below 0.5, not {self.error_prob}."
-            )
+            raise InputError(f"The error probability must be at least 0 and below 0.5, not {self.error_prob}.")
         name = self.map_function.lower()
         object.__setattr__(self, "map_function", "carter-falconer" if name == "c-f" else name)
         if self.map_function not in MAP_FUNCTIONS:

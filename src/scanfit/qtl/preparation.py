@@ -43,14 +43,10 @@ class Probabilities:
 def genotype_probabilities(cross: Cross | PathLike, *, grid: Grid | None = None) -> dict[str, Probabilities]:
     """The probability of each genotype at each grid point, given all of an individual's calls, by chromosome."""
     genome = build_genome(as_cross(cross), grid, Notes())
-    return {
-        part.name: Probabilities(part.positions_cm, part.markers, part.probabilities()) for part in genome
-    }
+    return {part.name: Probabilities(part.positions_cm, part.markers, part.probabilities()) for part in genome}
 
 
-def prepare(
-    cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None, run: Run | None = None
-) -> Cross:
+def prepare(cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None, run: Run | None = None) -> Cross:
     """Write a cross to HDF5 with its genotype grid and its cubic polynomials (see docs/files.md).
 
     Every analysis takes that file in place of the original, with `grid` as its default. Returns the

@@ -24,7 +24,10 @@ LEAST_UNEXPLAINED = 1e-14  # rounding error; it keeps the LOD of a perfect fit f
 
 def lod_of(unexplained: Array | float, n: int) -> Array:
     """LOD = (n/2) log10(RSS0/RSS1), from the ratio RSS1/RSS0."""
-    return -n / 2 * np.log10(np.clip(unexplained, LEAST_UNEXPLAINED, 1.0)) + 0.0
+    lod = np.asarray(np.clip(unexplained, LEAST_UNEXPLAINED, 1.0))
+    np.abs(np.log10(lod, out=lod), out=lod)
+    lod *= n / 2
+    return lod
 
 
 def orthonormal(columns: Floats) -> tuple[Floats, Array]:
@@ -65,20 +68,14 @@ class Covariates:
 
     def __init__(self, cross: Cross, design: Design, notes: Notes) -> None:
         self.cross, self.design, self.notes = cross, design, notes
-        self.used = names(
-            [*design.intcovar, *design.covar]
-        )  # of two that are redundant, the interactive one stays
+        self.used = names([*design.intcovar, *design.covar])  # of two that are redundant, the interactive one stays
         if stray := [name for name in design.factors if name not in self.used]:
             raise InputError(f"Declared as a factor but not a covariate: {listing(stray)}.")
         self.columns = {name: self._column(name) for name in self.used}
         self.strata = [_levels(cross.traits[name])[1] for name in design.strata]
-        self.weights = (
-            cross.traits.numeric(design.weights) if design.weights else np.ones(cross.n_individuals)
-        )
+        self.weights = cross.traits.numeric(design.weights) if design.weights else np.ones(cross.n_individuals)
         if count := int((self.weights <= 0).sum()):
-            raise InputError(
-                f"Weights must be positive, but '{design.weights}' has {count} at or below zero."
-            )
+            raise InputError(f"Weights must be positive, but '{design.weights}' has {count} at or below zero.")
         self.complete = ~np.isnan(self.weights)
         for levels, values in self.columns.values():
             self.complete &= values >= 0 if levels else ~np.isnan(values)
@@ -91,9 +88,7 @@ class Covariates:
         if values.dtype == object:
             levels, codes = _levels(values)
             numeric = [
-                level
-                for level in levels
-                if level.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdigit()
+                level for level in levels if level.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdigit()
             ]
             if len(numeric) > max(len(levels) - len(numeric), 1):
                 self.cross.traits.numeric(name)  # numbers with a stray word, not categories
@@ -193,9 +188,7 @@ class Sample:
     @property
     def typed_groups(self) -> dict[str, Floats]:
         """The groups whose calls on X are used."""
-        return {name: mask for name, mask in self.groups.items() if name != "unknown sex"} or {
-            "none": np.zeros(self.n)
-        }
+        return {name: mask for name, mask in self.groups.items() if name != "unknown sex"} or {"none": np.zeros(self.n)}
 
     def splitters(self, sex_linked: bool) -> Floats:
         """Indicators of the groups in each of which a locus has its own effect."""
@@ -253,10 +246,13 @@ class Sample:
     def residual(self, trait: str, values: Floats, sex_linked: bool) -> tuple[Floats, float]:
         residual, rss = self.null(sex_linked).residuals(values)
         if rss == 0:
-            constant = Null(self._mean[None], np.empty((0, self.n))).residuals(values)[1] == 0
-            cause = "is constant" if constant else "is fully explained by the covariates"
-            raise InputError(f"The trait '{trait}' {cause}, so there is nothing to map.")
+            raise self.nothing_to_map(trait, values)
         return residual, float(rss)
+
+    def nothing_to_map(self, trait: str, values: Floats) -> InputError:
+        constant = Null(self._mean[None], np.empty((0, self.n))).residuals(values)[1] == 0
+        cause = "is constant" if constant else "is fully explained by the covariates"
+        return InputError(f"The trait '{trait}' {cause}, so there is nothing to map.")
 
 
 @dataclass(frozen=True)
@@ -276,9 +272,7 @@ def draw_sample(cross: Cross, trait: str, design: Design | None, notes: Notes) -
     covariates = Covariates(cross, design or Design(), notes)
     rows = covariates.rows_for(trait)
     if len(rows) < 3:
-        raise InputError(
-            f"'{trait}' and the covariates are known for only {counted(len(rows), 'individual')}."
-        )
+        raise InputError(f"'{trait}' and the covariates are known for only {counted(len(rows), 'individual')}.")
     if left_out := cross.n_individuals - len(rows):
         what = f"'{trait}'" + ("" if covariates.complete.all() else ", a covariate or a weight")
         notes.info(f"Left out {left_out:,} of {cross.n_individuals:,} individuals, who lack {what}.")

@@ -102,9 +102,7 @@ class _Population:
             r = np.append(0.5, recombination(np.diff(positions[order]), "haldane", cross_type, name == "X"))
             sex_linked = name == "X" and bool(self.traits)
             gametes = [
-                np.logical_xor.accumulate(rng.random((len(r), n)) < r[:, None])[np.argsort(order)].astype(
-                    np.int8
-                )
+                np.logical_xor.accumulate(rng.random((len(r), n)) < r[:, None])[np.argsort(order)].astype(np.int8)
                 for _ in range(2 if cross_type == "f2" and not sex_linked else 1)
             ]
             alleles = gametes[0] + gametes[-1] if len(gametes) == 2 or cross_type in INBRED else gametes[0]
@@ -112,9 +110,7 @@ class _Population:
             self.additive[here] = true - (0.5 if cross_type == "bc" or sex_linked else 1.0)
             self.dominance[here] = ((true == 1) - 0.5) * (len(gametes) == 2)
             if sex_linked:
-                alleles = np.where(self.traits["sex"] == 1, 2 * alleles, alleles + self.traits["pgm"]).astype(
-                    np.int8
-                )
+                alleles = np.where(self.traits["sex"] == 1, 2 * alleles, alleles + self.traits["pgm"]).astype(np.int8)
             calls.append(alleles[: len(markers_cm)] + np.int8(AA))
         self.calls = np.concatenate(calls)
 
@@ -129,18 +125,14 @@ class _Population:
             np.array([locus.additive for locus in loci]) @ additive
             + np.array([locus.dominance for locus in loci]) @ dominance
         )
-        return np.asarray(
-            values + sum(effect * additive[a - 1] * additive[b - 1] for a, b, effect in interactions)
-        )
+        return np.asarray(values + sum(effect * additive[a - 1] * additive[b - 1] for a, b, effect in interactions))
 
     def cross(self, y: Floats, missing: float, error_prob: float) -> Cross:
         calls, chromosomes = self.calls, np.repeat(list(self.map), list(map(len, self.map.values())))
         for row in range(len(calls) if missing or error_prob else 0):
             wrong = self.rng.random(calls.shape[1]) < error_prob
             if chromosomes[row] == "X" and self.traits:
-                other = (
-                    np.where(self.traits["sex"] == 1, AA + BB, AA + AB + 2 * self.traits["pgm"]) - calls[row]
-                )
+                other = np.where(self.traits["sex"] == 1, AA + BB, AA + AB + 2 * self.traits["pgm"]) - calls[row]
             elif self.cross_type == "f2":
                 other = (calls[row] + self.rng.integers(2, size=calls.shape[1])) % 3 + 1
             else:
@@ -151,9 +143,7 @@ class _Population:
             np.array(["-", "A", "H", "B"])[calls.T],
             chromosomes=chromosomes,
             positions_cm=np.concatenate(list(self.map.values())),
-            markers=[
-                f"D{name}M{i + 1}" for name, markers_cm in self.map.items() for i in range(len(markers_cm))
-            ],
+            markers=[f"D{name}M{i + 1}" for name, markers_cm in self.map.items() for i in range(len(markers_cm))],
             traits={"y": y, **self.traits},
             cross_type=self.cross_type,
             genotypes=("A", "H", "B"),
@@ -224,9 +214,7 @@ def simulate(
         else {str(name): np.sort(np.asarray(at, float).ravel()) for name, at in genetic_map.items()}
     )
     if not chromosomes or not all(len(at) and np.isfinite(at).all() for at in chromosomes.values()):
-        raise InputError(
-            "The map needs at least one chromosome, and each of those a marker with a finite position."
-        )
+        raise InputError("The map needs at least one chromosome, and each of those a marker with a finite position.")
     if n_individuals < 2 or not (0 <= missing < 1 and 0 <= error_prob < 0.5):
         raise InputError(
             "Simulate at least 2 individuals, with a missing share from 0 to below 1 and an error rate below 0.5."
@@ -237,7 +225,8 @@ def simulate(
         first, last = chromosomes[str(locus.chromosome)][[0, -1]]
         if not first <= locus.position_cm <= last:
             raise InputError(
-                f"A QTL at {locus.position_cm:g} cM is outside chromosome {locus.chromosome}, which runs from {first:g} to {last:g}."
+                f"A QTL at {locus.position_cm:g} cM is outside chromosome {locus.chromosome}, which runs from "
+                f"{first:g} to {last:g}."
             )
         if locus.dominance and cross_type != "f2":
             raise InputError("Only an F2 has dominance effects.")
@@ -277,9 +266,7 @@ def simulate_benchmark(cross_type: str, n_loci: int, *, seed: int | None = None)
     names = [str(name) for name in rng.permutation(list(chromosomes))]
     loci = [place(name, 0.2 if cross_type == "bc" else 1.0) for name in names[:n_loci]]
     background = [place(name, 0.2) for name in names[n_loci : n_loci + _BACKGROUND_LOCI]]
-    pairs = [(j, j + 1) for j in range(1, n_loci, 2)] + [(int(rng.integers(1, n_loci)), n_loci)] * (
-        n_loci % 2
-    )
+    pairs = [(j, j + 1) for j in range(1, n_loci, 2)] + [(int(rng.integers(1, n_loci)), n_loci)] * (n_loci % 2)
     interactions = [(a, b, 4 * effect(1.0)) for a, b in pairs if cross_type == "bc"]
     population = _Population(cross_type, n, chromosomes, loci + background, rng)
     genetic, polygenic = (

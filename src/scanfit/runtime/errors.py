@@ -3,6 +3,7 @@
 import difflib
 import logging
 from collections.abc import Iterable
+from typing import SupportsInt
 
 logger = logging.getLogger("scanfit")
 
@@ -35,9 +36,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names) or "none"
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: SupportsInt, noun: str) -> str:
     """`1 call`, `2,000 calls`."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

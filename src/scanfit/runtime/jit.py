@@ -17,29 +17,34 @@ from numba.core.ccallback import CFunc
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SOURCE_ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(r"^from (scanfit[\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from (scanfit[\w.]+) import (\w*)", re.MULTILINE)
 # Without "nnan" and "ninf", which would remove tests for NaN and infinity.
 _FASTMATH = {"contract", "reassoc", "nsz"}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
-    return _cached(_compile(function, _nrt=True), function.__module__)
+    return _cached(_compile(function, _nrt=True), function)
 
 
 def driver(function: Function) -> Function:
-    """Compile a function with a `prange` loop, for kernels to call. See `tasks` for the only one."""
-    return cast(Function, _compile(function, _nrt=True, parallel=True))
+    """Compile a `kernel` with a `prange` loop. See `tasks` for the only one."""
+    # OpenMP's threads would spin between loops, which is ruinous when two runs share the cores.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    return _cached(_compile(function, _nrt=True, parallel=True), function)
 
 
 def c_function(function: Callable[..., Any], signature: Any, allocates: bool) -> Any:
     """Compile, or load from the cache, a function that is called by its address."""
     options = {"error_model": "numpy", "fastmath": _FASTMATH, "_nrt": allocates, "forceinline": False}
-    compiled = _cached(
-        CFunc(function, (signature.args, signature.return_type), {}, options), function.__module__
-    )
+    compiled = _cached(CFunc(function, (signature.args, signature.return_type), {}, options), function)
     compiled.compile()
     return compiled
+
+
+def uncached_c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """As `c_function`, for a closure over a user's code, which Numba cannot cache."""
+    return numba.cfunc(signature, error_model="numpy", _nrt=True)(function)
 
 
 def routine(function: Function) -> Function:
@@ -83,19 +88,17 @@ def announce_compiling() -> None:
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options.setdefault("forceinline", False)  # Numba would otherwise hand a caller's setting down
-    return numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options)(
-        function
-    )
+    return numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options)(function)
 
 
-def _cached(dispatcher: Any, module: str) -> Any:
+def _cached(dispatcher: Any, function: Callable[..., Any]) -> Any:
     """Cache in a folder named for all that the module imports, or not at all if none is writable.
 
     Numba's own check looks at one file, and would miss a change to a callee in another.
     """
     users_choice = numba.config.CACHE_DIR
     with suppress(OSError, RuntimeError):
-        folder = _cache_root() / _fingerprint(module)
+        folder = cache_root() / _fingerprint(function.__code__.co_filename)
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             numba.config.CACHE_DIR = str(folder)
@@ -104,7 +107,7 @@ def _cached(dispatcher: Any, module: str) -> Any:
     return dispatcher
 
 
-def _cache_root() -> Path:
+def cache_root() -> Path:
     if chosen := os.environ.get("SCANFIT_CACHE_DIR"):
         return Path(chosen)
     base = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
@@ -112,13 +115,14 @@ def _cache_root() -> Path:
 
 
 @cache
-def _fingerprint(module: str) -> str:
-    sources: dict[str, str] = {}
-    pending = [module]
+def _fingerprint(file: str) -> str:
+    sources: dict[Path, str] = {}
+    pending = [Path(file)]
     while pending:
-        name = pending.pop()
-        path = _SOURCE_ROOT.joinpath(*name.split(".")).with_suffix(".py")
-        if name not in sources and path.is_file():
-            sources[name] = path.read_text(encoding="utf-8")
-            pending += _IMPORT.findall(sources[name])
-    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
+        path = pending.pop()
+        if path not in sources and path.is_file():
+            sources[path] = path.read_text(encoding="utf-8")
+            for module, name in _IMPORT.findall(sources[path]):
+                folder = _SOURCE_ROOT.joinpath(*module.split("."))
+                pending += [folder.with_suffix(".py"), folder / f"{name}.py"]
+    return hashlib.sha256(repr(sorted(sources.values())).encode()).hexdigest()[:16]

@@ -55,9 +55,7 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> An
     if isinstance(kind, VectorType):
         return value
     empty = ir.Constant(ir.VectorType(ir.DoubleType(), width), ir.Undefined)
-    first = builder.insert_element(
-        empty, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
-    )
+    first = builder.insert_element(empty, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), width), None))
 
 

@@ -6,6 +6,7 @@ address, with a pointer to a named tuple that holds its data. Numba cannot read 
 a pointer, so flags in these tuples are integers.
 """
 
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -42,10 +43,33 @@ def _outline(value: Any) -> Any:
             value.dtype,
             value.ndim,
             value.flags.c_contiguous,
-            value.flags.f_contiguous,
             value.flags.writeable,
         )
     return (type(value), *map(_outline, value)) if isinstance(value, tuple) else type(value)
+
+
+class Packed:
+    """A named tuple of arrays, integers and floats, laid out in memory as kernels hold it.
+
+    So Python can hand any job to one compiled driver. The arrays have no owner on the compiled side,
+    which makes counting references to them free; this object keeps them alive.
+    """
+
+    def __init__(self, value: tuple[Any, ...]) -> None:
+        self.value, self._words = value, np.array(_words(value), np.int64)
+        self.address = int(self._words.ctypes.data)
+
+
+def _words(value: Any) -> list[int]:
+    if isinstance(value, np.ndarray):  # Numba's arystruct: owner, parent, size, item size, data, shape, strides
+        return [0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides]
+    if isinstance(value, tuple):
+        return [word for item in value for word in _words(item)]
+    if isinstance(value, float):
+        return [struct.unpack("q", struct.pack("d", value))[0]]
+    if type(value) not in (int, np.int64):
+        raise TypeError(f"Cannot pack a {type(value).__name__}.")
+    return [int(value)]
 
 
 @intrinsic
@@ -68,17 +92,34 @@ def keep(_: Any, value: Any) -> Any:
 
 @intrinsic
 def call(_: Any, address: Any, data: Any, arguments: Any) -> Any:
-    """Call a callback with a tuple of integers, floats and arrays. An array is passed as its first element's address."""
+    """Call a callback with a tuple of integers, floats and arrays.
+
+    An array is passed as its first element's address.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [builder.inttoptr(args[1], cgutils.voidptr_t)]
         for value, kind in zip(cgutils.unpack_tuple(builder, args[2]), arguments, strict=True):
             values.append(
-                context.make_array(kind)(context, builder, value).data
-                if isinstance(kind, types.Array)
-                else value
+                context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
             )
         prototype = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), values)
 
     return types.float64(types.intp, types.intp, arguments), generate
+
+
+@intrinsic
+def view(_: Any, pointer: Any, size: Any) -> Any:
+    """The vector at a pointer. Unlike `numba.carray`, this works where references are not counted."""
+    kind = types.Array(pointer.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, item = (
+            context.make_array(kind)(context, builder),
+            context.get_constant(types.intp, pointer.dtype.bitwidth // 8),
+        )
+        context.populate_array(array, data=args[0], shape=[args[1]], strides=[item], itemsize=item, meminfo=None)
+        return array._getvalue()
+
+    return kind(pointer, types.intp), generate

@@ -1,14 +1,13 @@
 """The one `prange` driver, and the compiled tasks that it runs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numba import prange, types
 
 from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.jit import driver, kernel
-from scanfit.runtime.pointers import Callback, call, keep, pointer_to
+from scanfit.runtime.jit import driver
+from scanfit.runtime.pointers import Callback, call
 
 STOP, DONE = range(2)  # the entries of a pulse
 
@@ -22,13 +21,7 @@ def task(function: Callable[..., float]) -> Callback:
 
 
 @driver
-def _run_all(address: int, data: int, finished: Floats, pulse: Ints) -> None:
+def run_tasks(address: int, data: int, finished: Floats, pulse: Ints) -> None:
     for number in prange(len(finished)):
         if pulse[STOP] == 0:
             finished[number] = call(address, data, (np.intp(number), pulse))
-
-
-@kernel
-def run_tasks(address: int, job: Any, finished: Floats, pulse: Ints) -> None:
-    _run_all(address, pointer_to(job), finished, pulse)
-    keep(job)

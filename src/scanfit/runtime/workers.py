@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from scanfit.runtime.errors import InputError
-from scanfit.runtime.pointers import Callback
+from scanfit.runtime.pointers import Callback, Packed
 from scanfit.runtime.run import Run
 from scanfit.runtime.tasks import DONE, STOP, run_tasks
 
@@ -88,10 +88,12 @@ class Workers:
         """Run a compiled task `count` times under `prange`, while this thread minds Ctrl-C and the progress bar."""
         address, finished, pulse = task.address(job), np.zeros(count), np.zeros(2, np.int64)
 
+        packed = Packed(job)
+
         def call() -> None:
             with _one_driver, numba.parallel_chunksize(1):
-                numba.set_num_threads(self.threads)
-                run_tasks(address, job, finished, pulse)
+                numba.set_num_threads(max(min(self.threads, count), 1))
+                run_tasks(address, packed.address, finished, pulse)
 
         future = _pool(1, os.getpid()).submit(call)
         shown = 0

@@ -30,7 +30,9 @@ class Basis:
     def columns(self) -> Floats:
         """Shape (positions, columns, individuals)."""
         out = np.empty((self.n_positions, self.n_columns, self.vectors.shape[1]))
-        _combine(*map(np.ascontiguousarray, (self.vectors, self.index, self.weight)), out)
+        _combine(
+            np.ascontiguousarray(self.vectors), np.ascontiguousarray(self.index), np.ascontiguousarray(self.weight), out
+        )
         return out
 
     def times(self, factors: Floats) -> "Basis":

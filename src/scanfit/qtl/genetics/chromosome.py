@@ -82,17 +82,13 @@ class Chromosome:
         between = (places != self.marker_places[left]) & ~self._tied[left]
         right = left + between
         length = np.where(between, self._lengths[left], 1.0)
-        z = np.clip(
-            between * (self._into_interval[points] + (places - points) * self._gaps[points]), 0, length
-        )
+        z = np.clip(between * (self._into_interval[points] + (places - points) * self._gaps[points]), 0, length)
         a = np.exp(-2 * z) * np.expm1(-4 * (length - z)) / np.expm1(-4 * length)
         b = np.exp(-2 * (length - z)) * np.expm1(-4 * z) / np.expm1(-4 * length)
         index = [[first[left], first[right], first[left]][: self._terms]]
         weight = [[a, b, 0 * a][: self._terms]]
         if self.n_states == 3:
-            index.append(
-                [first[left] + 1, first[right] + 1, np.where(between, crossing[left], first[left] + 1)]
-            )
+            index.append([first[left] + 1, first[right] + 1, np.where(between, crossing[left], first[left] + 1)])
             weight.append([a * a, b * b, a * b])
         return np.array(index).transpose(2, 0, 1).copy(), np.array(weight).transpose(2, 0, 1).copy()
 
@@ -136,9 +132,7 @@ class Chromosome:
     def _smooth(self, calls: Array, fractions: Floats, keep_chain: bool) -> tuple[Floats, Floats, Floats]:
         transitions = hmm.transition_matrices(fractions, self.n_states)
         emissions = hmm.emission_table(self._grid.error_prob, self.n_states)
-        return hmm.smooth(
-            np.ascontiguousarray(calls), transitions, emissions, hmm.PRIORS[self.n_states], keep_chain
-        )
+        return hmm.smooth(np.ascontiguousarray(calls), transitions, emissions, hmm.PRIORS[self.n_states], keep_chain)
 
     @cached_property
     def _grid_weights(self) -> tuple[Ints, Floats]:

@@ -53,9 +53,7 @@ def fit_cubics(chromosome: Chromosome) -> Cubics:
     pieces = 2 ** np.ceil(np.log2(np.maximum(gaps[wide] / LONGEST_CM, 1))).astype(np.int64)
     interval = np.repeat(wide, pieces)
     lengths = np.repeat(gaps[wide] / pieces, pieces)
-    starts = markers_cm[interval] + lengths * (
-        np.arange(len(interval)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    )
+    starts = markers_cm[interval] + lengths * (np.arange(len(interval)) - np.repeat(np.cumsum(pieces) - pieces, pieces))
     places = chromosome.places_of(starts[:, None] + lengths[:, None] * np.append(_U, [0.0, 1.0]))
     # The ends are taken from just inside the interval, so that they draw on the same vectors.
     inside = (
@@ -67,6 +65,4 @@ def fit_cubics(chromosome: Chromosome) -> Cubics:
     left, right = values[..., -2:-1], values[..., -1:]
     q = (values[..., :-2] - left * (1 - _U) - right * _U) @ _FIT.T
     q *= ((lengths >= STRAIGHT_CM)[:, None] / lengths[:, None] ** np.array([2, 3]))[:, None, None]
-    return Cubics(
-        starts, lengths, index[len(_U) // 2 :: len(_U) + 2], np.concatenate([left, right, q], axis=-1)
-    )
+    return Cubics(starts, lengths, index[len(_U) // 2 :: len(_U) + 2], np.concatenate([left, right, q], axis=-1))

@@ -26,9 +26,7 @@ def x_error(cross: Cross) -> InputError:
 
 
 def build_genome(cross: Cross, grid: Grid | None, notes: Notes, merge_ties: bool = False) -> list[Chromosome]:
-    return [
-        Chromosome(cross, name, grid or cross.grid, merge_ties) for name in chromosome_names(cross, notes)
-    ]
+    return [Chromosome(cross, name, grid or cross.grid, merge_ties) for name in chromosome_names(cross, notes)]
 
 
 def grid_table(genome: Sequence[Chromosome]) -> tuple[Array, Floats, Array]:

@@ -85,9 +85,7 @@ class FitResult(Result):
     def _columns(self) -> Columns:
         count = len(self.chromosomes)
         lost = {name: values[:count] for name, values in self._drop_one().items() if name != "term"}
-        partners = [
-            " ".join(str(a + b - j) for a, b in self.interactions if j in (a, b)) for j in range(1, count + 1)
-        ]
+        partners = [" ".join(str(a + b - j) for a, b in self.interactions if j in (a, b)) for j in range(1, count + 1)]
         return {
             "locus": np.arange(1, count + 1),
             "chr": self.chromosomes,
@@ -105,9 +103,7 @@ class FitResult(Result):
 
     def _heading(self) -> str:
         loci = "1 locus" if len(self.chromosomes) == 1 else f"{len(self.chromosomes)} loci"
-        size = loci + (
-            f" and {counted(len(self.interactions), 'interaction')}" if len(self.interactions) else ""
-        )
+        size = loci + (f" and {counted(len(self.interactions), 'interaction')}" if len(self.interactions) else "")
         return f"{self.trait}, {self.n:,} individuals, {size}: LOD {self.lod:.3f}, {self.percent:.1f}% of the variance"
 
     def _text(self) -> str:
@@ -166,13 +162,9 @@ def _locate(study: Study, locus: str | tuple[str | int, float]) -> tuple[Chromos
     else:
         name, _, text = locus.rpartition("@")
         if not name or (position := number(text)) is None:
-            raise InputError(
-                f"'{locus}' is neither a marker nor a chromosome and a position, such as 4@29.5."
-            )
+            raise InputError(f"'{locus}' is neither a marker nor a chromosome and a position, such as 4@29.5.")
     name = chromosome_name(cross, name)
     part = next((part for part in study.genome if part.name == name), None)
     if part is None:
         raise x_error(cross)
-    return part, float(np.flatnonzero(part.markers == locus)[0]) if position is None else part.place_of(
-        position
-    )
+    return part, float(np.flatnonzero(part.markers == locus)[0]) if position is None else part.place_of(position)

@@ -30,9 +30,7 @@ def _along_chromosome(
 ) -> tuple[Ints, Floats]:
     first, last = fitter.space.lattice.home[loci[j]]
     move = (j, len(loci), len(pairs), first, last)
-    job = fitter.slide(
-        targets, loci[None].copy(), as_array(pairs)[None], [move], False, workers, profile=True
-    )
+    job = fitter.slide(targets, loci[None].copy(), as_array(pairs)[None], [move], False, workers, profile=True)
     return np.arange(first, last + 1), job.profiles[0, first : last + 1]
 
 

@@ -59,9 +59,7 @@ class _Locus:
         self.label = f"{chromosome.name}@{self.position_cm:.1f}"
         aa, ab, bb = study.cross.genotype_names
         scores = study.sample.scores(chromosome, np.array([place])).columns()[0]
-        self.classes: dict[
-            str, tuple[Sequence[float], str | None]
-        ]  # each genotype's columns, and its group on X
+        self.classes: dict[str, tuple[Sequence[float], str | None]]  # each genotype's columns, and its group on X
         if chromosome.sex_linked:
             groups = list(study.sample.typed_groups)
             names = {"females": (f"{aa} f", f"{ab} f"), "reverse females": (f"{ab} rf", f"{bb} rf")}
@@ -92,9 +90,7 @@ class _Column:
 
 
 class Regression:
-    def __init__(
-        self, study: Study, loci: Sequence[tuple[Chromosome, float]], pairs: Pairs, sex_linked: bool
-    ) -> None:
+    def __init__(self, study: Study, loci: Sequence[tuple[Chromosome, float]], pairs: Pairs, sex_linked: bool) -> None:
         self.study, self.sample, self.pairs = study, study.sample, pairs
         study.residual(sex_linked)  # refuses a constant trait
         self.loci = [_Locus(study, *locus) for locus in loci]
@@ -112,22 +108,16 @@ class Regression:
     def _list_columns(self) -> list[_Column]:
         labels = self.sample.labels
         layers = [(), *((("covariate", c, 0),) for c in range(self.sample.n_interactive))]
-        scores = [
-            [(("locus", j, s),) for s in range(len(locus.suffixes))] for j, locus in enumerate(self.loci)
-        ]
+        scores = [[(("locus", j, s),) for s in range(len(locus.suffixes))] for j, locus in enumerate(self.loci)]
         crossed = [[a + b for b, a in product(scores[k], scores[j])] for j, k in self.pairs]
         groups = [[(("group", g, 0),) for g in range(len(self.groups))]]
         terms = [[(), *((("covariate", c, 0),) for c in range(len(labels)))]]
-        terms += [
-            [factors + layer for layer in layers for factors in term] for term in groups + scores + crossed
-        ]
+        terms += [[factors + layer for layer in layers for factors in term] for term in groups + scores + crossed]
         return [_Column(factors) for term in terms for factors in term]
 
     def _factor(self, kind: str, number: int, score: int, standardised: bool = False) -> Floats:
         if kind == "locus":
-            return np.asarray(
-                (self.loci[number].scores if standardised else self.loci[number].columns)[score]
-            )
+            return np.asarray((self.loci[number].scores if standardised else self.loci[number].columns)[score])
         if kind == "group":
             return self.sample.groups[self.groups[number]]
         values = self.sample.values[number]
@@ -158,13 +148,8 @@ class Regression:
     def _drop_one(self) -> DropOne:
         from scipy.special import fdtrc
 
-        terms = [
-            (locus.label, [j in column.loci() for column in self.columns])
-            for j, locus in enumerate(self.loci)
-        ]
-        terms += [
-            (self._pair_name(pair), [column.loci() == pair for column in self.columns]) for pair in self.pairs
-        ]
+        terms = [(locus.label, [j in column.loci() for column in self.columns]) for j, locus in enumerate(self.loci)]
+        terms += [(self._pair_name(pair), [column.loci() == pair for column in self.columns]) for pair in self.pairs]
         for name in dict.fromkeys(self.sample.sources):
             own = {("covariate", c, 0) for c, source in enumerate(self.sample.sources) if source == name}
             terms.append((name, [bool(own.intersection(column.factors)) for column in self.columns]))
@@ -200,9 +185,7 @@ class Regression:
                     for j, (_, (code, _)) in zip(term, classes, strict=True)
                     for s, x in enumerate(code)
                 }
-                fixed |= {
-                    ("group", g, 0): float(name in groups) for g, name in enumerate(self.groups) if groups
-                }
+                fixed |= {("group", g, 0): float(name in groups) for g, name in enumerate(self.groups) if groups}
                 x = np.array(
                     [
                         np.prod([fixed[f] if f in fixed else self._factor(*f).mean() for f in column.factors])
@@ -210,18 +193,14 @@ class Regression:
                     ]
                 )
                 first, second = [*(name for name, _ in classes), ""][:2]
-                rows.append(
-                    (self._pair_name(term), first, second, x @ values, float(np.linalg.norm(x @ spread)))
-                )
+                rows.append((self._pair_name(term), first, second, x @ values, float(np.linalg.norm(x @ spread))))
         terms, firsts, seconds, means, errors = zip(*rows, strict=True) if rows else ((),) * 5
         return Means(terms, firsts, seconds, np.array(means), np.array(errors))
 
     def _advise(self, estimates: Estimates) -> None:
         notes = self.study.notes
         if lost := [name for name, kept in zip(estimates.terms, self.kept, strict=True) if not kept]:
-            notes.warn(
-                f"These terms add nothing to the ones before them, and have no estimate: {listing(lost)}."
-            )
+            notes.warn(f"These terms add nothing to the ones before them, and have no estimate: {listing(lost)}.")
         first = [self.columns.index(_Column((("locus", j, 0),))) for j in range(len(self.loci))]
         for j, k in zip(*np.triu_indices(len(self.loci), 1), strict=True):
             a, b = self.loci[j], self.loci[k]

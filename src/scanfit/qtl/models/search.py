@@ -93,18 +93,12 @@ class SearchResult(FitResult):
         verdict = "Certified: no model on the grid is better."
         if not self.certified:
             bound = (
-                f"No model on the grid exceeds LOD {self.upper_bound:.2f}."
-                if math.isfinite(self.upper_bound)
-                else ""
+                f"No model on the grid exceeds LOD {self.upper_bound:.2f}." if math.isfinite(self.upper_bound) else ""
             )
-            verdict = (
-                f"Not certified: this is the best model found, and a better one may exist. {bound}".strip()
-            )
+            verdict = f"Not certified: this is the best model found, and a better one may exist. {bound}".strip()
         lines = [super()._heading(), f"Method {self.method}, {self.evaluations:,} evaluations. {verdict}"]
         if len(self.maxima):
-            lines.append(
-                f"{significance.threshold_line(self.maxima, self.provenance.seed)}; p = {self.p_value:.3g}"
-            )
+            lines.append(f"{significance.threshold_line(self.maxima, self.provenance.seed)}; p = {self.p_value:.3g}")
         return "\n".join(lines)
 
     def _draw(self, figure: "Figure") -> None:
@@ -177,9 +171,7 @@ def search(
         profiles = profiles_of(searcher.fitter, targets, points, pairs, workers)
         del searcher
         maxima, certified_perms = _permute(study, space, plan, workers)
-    fields = Regression(
-        study, [(study.genome[i], place) for i, place in places], pairs, study.sex_linked
-    ).fields()
+    fields = Regression(study, [(study.genome[i], place) for i, place in places], pairs, study.sex_linked).fields()
     tally = np.zeros(direct.TALLY_SIZE) if found.tallies is None else found.tallies[0]
     _advise(study, plan, found, bool(tally[direct.EXHAUSTED]), certified_perms)
     bound = float(lod_of(found.floor, sample.n)) if found.floor > 0 else math.inf
@@ -236,13 +228,9 @@ def _permute(study: Study, space: Space, plan: Plan, workers: Workers) -> tuple[
                 workers.advance(len(values))
         else:
             for span in batches(shuffles.count, 1):
-                shuffled = Space(
-                    study.genome, sample.shuffled(shuffles.orders(sample, span)[0]), space.min_distance
-                )
+                shuffled = Space(study.genome, sample.shuffled(shuffles.orders(sample, span)[0]), space.min_distance)
                 results.append(
-                    Searcher(shuffled, plan, null.covariates, 1, workers).run(
-                        residual[None, None], effort, alone=True
-                    )
+                    Searcher(shuffled, plan, null.covariates, 1, workers).run(residual[None, None], effort, alone=True)
                 )
                 workers.advance(1)
     lowest = np.concatenate([found.values for found in results])
@@ -252,9 +240,7 @@ def _permute(study: Study, space: Space, plan: Plan, workers: Workers) -> tuple[
 def _advise(study: Study, plan: Plan, found: Found, exhausted: bool, certified_perms: int) -> None:
     notes, count = study.notes, study.shuffles.count
     if study.sex_linked and len(study.sample.groups) > 1:
-        notes.info(
-            f"X is searched, so the null model has a mean for each of: {', '.join(study.sample.groups)}."
-        )
+        notes.info(f"X is searched, so the null model has a mean for each of: {', '.join(study.sample.groups)}.")
     if exhausted:
         notes.warn(
             f"DIRECT stopped at its limit of {int(found.evaluations[0]):,} evaluations, before its own rule was met."

@@ -75,8 +75,7 @@ class Selection:
                     self.workers.advance(len(larger.loci) - len(model.loci))
                     path.append(model := self._refined(larger))
                 took_pairs = any(
-                    len(after.loci) - len(before.loci) == 2
-                    for before, after in pairwise([Model(), *path[start:]])
+                    len(after.loci) - len(before.loci) == 2 for before, after in pairwise([Model(), *path[start:]])
                 )
                 while len(model.loci) > 1:
                     smaller = max(self._removals(model), key=self.plod)
@@ -101,7 +100,7 @@ class Selection:
         self,
         starts: Sequence[Sequence[int]],
         pairs: Sequence[Pairs],
-        moves: Sequence[tuple[int, int, int]],
+        moves: Sequence[tuple[int, ...]],
         repeat: bool = False,
     ) -> list[Model]:
         """Make the same moves (locus, first point, last point) in several models of one size."""
@@ -109,9 +108,7 @@ class Selection:
             return []
         loci, wired = np.array(starts, np.int64), np.array(list(map(as_array, pairs)))
         order = [(j, loci.shape[1], wired.shape[1], first, last) for j, first, last in moves]
-        job = self.fitter.slide(
-            np.repeat(self.targets, len(loci), axis=0), loci, wired, order, repeat, self.workers
-        )
+        job = self.fitter.slide(np.repeat(self.targets, len(loci), axis=0), loci, wired, order, repeat, self.workers)
         return [
             Model(tuple(row), own, value)
             for row, own, value in zip(loci.tolist(), pairs, job.values, strict=True)
@@ -137,9 +134,7 @@ class Selection:
         if self._has_room(d + 1, n_pairs):
             options += self._slide([(*model.loci, 0)], [model.pairs], anywhere)
         if self.interacting and self._has_room(d + 1, n_pairs + 1):
-            options += self._slide(
-                [(*model.loci, 0)] * d, [(*model.pairs, (j, d)) for j in range(d)], anywhere
-            )
+            options += self._slide([(*model.loci, 0)] * d, [(*model.pairs, (j, d)) for j in range(d)], anywhere)
         best = max(options, key=self.plod, default=None)
         for wiring in [(), ((0, 1),)][: 1 + self.interacting]:
             if best is not None and most_added >= 2 and self._has_room(d + 2, n_pairs + len(wiring)):
@@ -167,14 +162,12 @@ class Selection:
         best = Incumbents(np.full((1, 2), -1), np.zeros(1, np.int64), np.array([needed]))
         tree.beat(fitter.targets(residual[None, None] / np.sqrt(left)), best)
         return (
-            Model((*model.loci, *best.loci[0].tolist()), pairs, best.values[0] * left)
-            if best.loci[0, 0] >= 0
-            else None
+            Model((*model.loci, *best.loci[0].tolist()), pairs, best.values[0] * left) if best.loci[0, 0] >= 0 else None
         )
 
     def _columns(self, model: Model) -> Iterator[Floats]:
         lattice, loci = self.space.lattice, list(model.loci)
-        scores = Basis(self.space.vectors, lattice.index[loci], lattice.weight[loci]).columns()
+        scores = Basis(self.space.vectors, lattice.rows[loci], lattice.weight[loci]).columns()
         for layer in self.space.sample.modulators:
             yield from scores * layer
             yield from (score * scores[b] * layer for a, b in model.pairs for score in scores[a])
@@ -198,18 +191,10 @@ class Selection:
             for a, b in combinations(range(len(model.loci)), 2):
                 if (a, b) in model.pairs or home[model.loci[a], 0] == home[model.loci[b], 0]:
                     first, last = self._reach(model.loci[a])
-                    crowded = space.lattice.room[
-                        [point for j, point in enumerate(model.loci) if j not in (a, b)]
-                    ]
-                    free = [
-                        p
-                        for p in range(first, last + 1)
-                        if not ((crowded[:, 0] < p) & (p < crowded[:, 1])).any()
-                    ]
+                    crowded = space.lattice.room[[point for j, point in enumerate(model.loci) if j not in (a, b)]]
+                    free = [p for p in range(first, last + 1) if not ((crowded[:, 0] < p) & (p < crowded[:, 1])).any()]
                     starts = [(*model.loci[:a], p, *model.loci[a + 1 :]) for p in free]
-                    options = self._slide(
-                        starts, [model.pairs] * len(starts), [(b, *self._reach(model.loci[b]))]
-                    )
+                    options = self._slide(starts, [model.pairs] * len(starts), [(b, *self._reach(model.loci[b]))])
                     best = min([best, *options], key=lambda option: option.value)
             if best.value > model.value - IMPROVEMENT:
                 break

@@ -64,7 +64,10 @@ class StepwiseResult(FitResult):
     def _heading(self) -> str:
         main, heavy, light = self.penalties
         source = "" if self.provenance.seed is None else f", from permutations (seed {self.provenance.seed})"
-        return f"{super()._heading()}\nPenalised LOD {self.plod:.3f}; penalties: main {main:.2f}, heavy {heavy:.2f}, light {light:.2f}{source}"
+        return (
+            f"{super()._heading()}\nPenalised LOD {self.plod:.3f}; penalties: main {main:.2f}, heavy "
+            f"{heavy:.2f}, light {light:.2f}{source}"
+        )
 
     def _draw(self, figure: "Figure") -> None:
         from scanfit.qtl.plots.models import draw_model
@@ -106,9 +109,7 @@ def stepwise(
         raise InputError(f"The most loci must be from 1 to {MOST_LOCI}, not {max_loci}.")
     if penalties is None and not (perms >= 1 and 0 < level < 1):
         raise InputError("Give the penalties, or permutations and a level between 0 and 1 to find them from.")
-    if penalties is not None and not (
-        len(penalties) == 3 and all(0 <= value < math.inf for value in penalties)
-    ):
+    if penalties is not None and not (len(penalties) == 3 and all(0 <= value < math.inf for value in penalties)):
         raise InputError("Give three penalties, none of them negative: main, heavy and light.")
     study = Study(cross, trait, design, grid, perms if penalties is None else 0, seed, merge_ties=True)
     study.require_room(*((2, 1) if penalties is None else (1, 0)))
@@ -125,14 +126,10 @@ def stepwise(
         selection = Selection(study, space, penalties, not additive_only, workers)
         path = selection.run(max_loci)
         best = max(path, key=selection.plod).in_map_order()
-        points = leftmost(
-            selection.fitter, selection.targets, np.array(best.loci, np.int64), best.pairs, workers
-        )
+        points = leftmost(selection.fitter, selection.targets, np.array(best.loci, np.int64), best.pairs, workers)
         profiles = profiles_of(selection.fitter, selection.targets, points, best.pairs, workers)
     places = [space.locate(point) for point in points]
-    fields = Regression(
-        study, [(study.genome[i], place) for i, place in places], best.pairs, study.sex_linked
-    ).fields()
+    fields = Regression(study, [(study.genome[i], place) for i, place in places], best.pairs, study.sex_linked).fields()
     if len(points) == max_loci:
         study.notes.warn(
             f"The best model has the most loci allowed. A larger --max-loci than {max_loci} may find a better one."

@@ -16,9 +16,7 @@ if TYPE_CHECKING:
 _MOST_COLUMNS = 6
 
 
-def draw_model(
-    figure: Figure, result: "FitResult", profiles: Profiles | None, threshold: float | None = None
-) -> None:
+def draw_model(figure: Figure, result: "FitResult", profiles: Profiles | None, threshold: float | None = None) -> None:
     n_loci, n_pairs = len(result.chromosomes), len(result.interactions)
     figure.suptitle(f"{result.trait}: LOD {result.lod:.2f}" if n_loci else f"{result.trait}: no locus")
     if not n_loci:

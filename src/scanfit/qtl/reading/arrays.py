@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scanfit.io.frame import as_text
 from scanfit.qtl.cross import INBRED, Cross
 from scanfit.qtl.reading.assemble import assemble
 from scanfit.qtl.reading.codes import cross_type_name
@@ -49,15 +50,13 @@ def cross_from_arrays(
     if values.ndim != 2:
         raise InputError(f"The calls must have shape (individuals, markers), not {values.shape}.")
     n_individuals, n_markers = values.shape
-    names = (
-        [f"m{i + 1}" for i in range(n_markers)] if markers is None else _texts(markers, n_markers, "markers")
-    )
+    names = [f"m{i + 1}" for i in range(n_markers)] if markers is None else _texts(markers, n_markers, "markers")
     notes, codebook = Notes(), Codebook("The array of calls")
     if values.dtype == object:
-        tokens = stack([codebook.encode([_text(value) for value in row]) for row in values], n_markers)
+        tokens = stack([codebook.encode([as_text(value) for value in row]) for row in values], n_markers)
     else:
         distinct = np.unique(values)
-        numbered = np.frombuffer(codebook.encode([_text(value) for value in distinct.tolist()]), np.uint8)
+        numbered = np.frombuffer(codebook.encode([as_text(value) for value in distinct.tolist()]), np.uint8)
         tokens = stack([numbered[np.searchsorted(distinct, row)].tobytes() for row in values], n_markers)
     draft = Draft(
         name=codebook.where.lower(),
@@ -82,7 +81,7 @@ def cross_from_arrays(
             raise InputError(f"The trait '{name}' is given twice.")
         cells = _texts(column, n_rows, f"trait '{name}'")
         draft.columns[str(name)] = Column([cells[i] if i >= 0 else "" for i in order], "the traits")
-    codes = [_text(code) for code in genotypes]
+    codes = [as_text(code) for code in genotypes]
     if not codes and cross_type and set(codebook) - {""} == {"1", "2"}:
         codes = ["1", "2"] if cross_type_name(cross_type) in (*INBRED, "bc") else []
     return assemble(draft, cross_type, codes, {})
@@ -97,12 +96,4 @@ def _texts(values: Any, count: int, what: str) -> list[str]:
     items = np.asarray(values, object)
     if items.shape != (count,):
         raise InputError(f"Expected {count} values for {what}, but got shape {items.shape}.")
-    return [_text(item) for item in items]
-
-
-def _text(value: Any) -> str:
-    """A value as a file would hold it. Floats keep every digit, and 1.0 is the same code as 1."""
-    if isinstance(value, float | np.floating | bool | np.bool_):
-        return "" if np.isnan(value) else repr(float(value)).removesuffix(".0")
-    text = value.decode() if isinstance(value, bytes) else str(value)
-    return "" if text in ("None", "<NA>", "NaT") else text.strip()
+    return [as_text(item) for item in items]

@@ -18,9 +18,7 @@ _NOT_MENDELIAN = ("Y", "M", "MT")
 _DEFAULT_SPACING_CM = 5.0
 
 
-def assemble(
-    draft: Draft, cross_type: str | None, genotypes: Sequence[str], inputs: Mapping[str, str]
-) -> Cross:
+def assemble(draft: Draft, cross_type: str | None, genotypes: Sequence[str], inputs: Mapping[str, str]) -> Cross:
     n_markers, n_individuals = draft.tokens.shape
     if not n_markers or not n_individuals:
         raise InputError(f"{draft.name} holds no {'individuals' if n_markers else 'mapped markers'}.")
@@ -35,9 +33,7 @@ def assemble(
     on_x = chromosomes == x_name
     kind = settle_cross_type(draft, calls, ~on_x, names, stated)
     shown = names[:2] if kind == "bc" else names[::2] if kind in INBRED else names
-    draft.notes.info(
-        f"Took it as a {CROSS_TYPES[kind]} with genotypes {', '.join(shown)}.".replace("a F2", "an F2")
-    )
+    draft.notes.info(f"Took it as a {CROSS_TYPES[kind]} with genotypes {', '.join(shown)}.".replace("a F2", "an F2"))
     sex, direction, x_problem = (
         np.full(n_individuals, UNKNOWN_SEX, np.int8),
         np.zeros(n_individuals, np.int8),
@@ -77,9 +73,7 @@ def _ordered_map(draft: Draft, calls: Array) -> tuple[Ints, Array, Floats]:
     members: dict[str, list[int]] = {}
     for row, (marker, chromosome) in enumerate(zip(draft.markers, draft.chromosomes, strict=True)):
         if chromosome in MISSING:
-            raise InputError(
-                f"{draft.name}: marker '{marker}' has no chromosome. Traits must come before markers."
-            )
+            raise InputError(f"{draft.name}: marker '{marker}' has no chromosome. Traits must come before markers.")
         members.setdefault(chromosome, []).append(row)
     for name in [name for name in members if _bare(name) in _NOT_MENDELIAN and len(members) > 1]:
         rows = members.pop(name)
@@ -95,7 +89,5 @@ def _ordered_map(draft: Draft, calls: Array) -> tuple[Ints, Array, Floats]:
             positions_cm[rows] = _DEFAULT_SPACING_CM * np.arange(len(rows))
     if shuffled := [name for name, rows in members.items() if (np.diff(positions_cm[rows]) < 0).any()]:
         draft.notes.warn(f"Sorted the markers by position on chromosome {listing(shuffled)}.")
-    order = np.concatenate(
-        [np.array(rows)[np.argsort(positions_cm[rows], kind="stable")] for rows in members.values()]
-    )
+    order = np.concatenate([np.array(rows)[np.argsort(positions_cm[rows], kind="stable")] for rows in members.values()])
     return order, np.array(draft.chromosomes, object)[order], positions_cm[order]

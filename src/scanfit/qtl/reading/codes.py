@@ -36,9 +36,7 @@ def cross_type_name(name: str) -> str:
     key = _ALIASES.get(name.lower(), name.lower())
     for pattern, description in _REFUSED.items():
         if re.fullmatch(pattern, key):
-            raise InputError(
-                f"The cross type '{name}' is {description}, which cannot be analysed. {_SUPPORTED}"
-            )
+            raise InputError(f"The cross type '{name}' is {description}, which cannot be analysed. {_SUPPORTED}")
     if key not in CROSS_TYPES:
         raise unknown("cross type", name, CROSS_TYPES)
     return key
@@ -67,12 +65,8 @@ def decode_calls(draft: Draft, genotypes: Sequence[str], cross_type: str | None)
     exact_only = len(relaxed) < len(meanings)  # letter case tells these codes apart
     lookup = np.zeros(256, np.int8)
     for code in counts:
-        lookup[draft.codebook[code]] = meanings.get(code) or (
-            0 if exact_only else relaxed.get(_spelling(code), 0)
-        )
-    if strangers := {
-        code: count for code, count in counts.items() if lookup[draft.codebook[code]] == NO_CALL
-    }:
+        lookup[draft.codebook[code]] = meanings.get(code) or (0 if exact_only else relaxed.get(_spelling(code), 0))
+    if strangers := {code: count for code, count in counts.items() if lookup[draft.codebook[code]] == NO_CALL}:
         _report_unknown(draft, strangers, sum(counts.values()), meanings)
     names = [next((code for code, call in meanings.items() if call == wanted), "") for wanted in (AA, AB, BB)]
     return lookup[draft.tokens], names
@@ -110,9 +104,7 @@ def _guessed(counts: Mapping[str, int], draft: Draft) -> dict[str, int]:
     if set(common) == set("ABCD") and not spelled["H"]:
         is_code = [np.isin(draft.tokens, _tokens(draft, letter)).any(axis=1) for letter in "ABCD"]
         if np.all(is_code, axis=0).any():  # an F2's dominant marker shows A and C, or B and D
-            raise InputError(
-                f"{draft.name} has four genotypes at a marker, as a four-way cross does. {_SUPPORTED}"
-            )
+            raise InputError(f"{draft.name} has four genotypes at a marker, as a four-way cross does. {_SUPPORTED}")
     if set(common) <= set("AHB") or (set("AB") <= set(common) <= set(_LETTERS)):
         return dict(_LETTERS)
     if set(common) in ({"1", "2", "3"}, {"1", "3"}):
@@ -149,23 +141,20 @@ def _allele_pairs(counts: Mapping[str, int], common: Sequence[str], where: str) 
     return {a + a: AA, a + b: AB, b + b: BB, f"not {b}{b}": NOT_BB, f"not {a}{a}": NOT_AA}
 
 
-def _report_unknown(
-    draft: Draft, strangers: Mapping[str, int], total: int, meanings: Mapping[str, int]
-) -> None:
+def _report_unknown(draft: Draft, strangers: Mapping[str, int], total: int, meanings: Mapping[str, int]) -> None:
     described = listing(f"'{code}' ({counted(count, 'call')})" for code, count in strangers.items())
     if draft.unlisted_are_missing and sum(strangers.values()) < 0.25 * total:
         draft.notes.warn(f"Codes that the control file does not list were set to missing: {described}.")
         return
     first = np.argmax(draft.tokens == draft.codebook[next(iter(strangers))])
     raise InputError(
-        f"Unknown genotype codes: {described}; the first is in {draft.place(*divmod(int(first), draft.tokens.shape[1]))}. "
+        f"Unknown genotype codes: {described}; the first is in "
+        f"{draft.place(*divmod(int(first), draft.tokens.shape[1]))}. "
         f"The known codes are {listing(meanings)}. Give others with --genotypes, or with --na if they mean missing."
     )
 
 
-def settle_cross_type(
-    draft: Draft, calls: Array, autosomal: Array, names: list[str], stated: str | None
-) -> str:
+def settle_cross_type(draft: Draft, calls: Array, autosomal: Array, names: list[str], stated: str | None) -> str:
     """The cross type, stated or recognised. `calls` and `names` are changed to suit it."""
     counts = tally(calls if autosomal.all() or not autosomal.any() else calls[autosomal], 6)
     share = counts / max(counts[AA:].sum(), 1)
@@ -200,9 +189,7 @@ def settle_cross_type(
     if count := int(impossible.sum()):
         calls[impossible] = NO_CALL
         what = "heterozygous or partial" if absent == AB else f"{names[2] or 'BB'} or partial"
-        draft.notes.warn(
-            f"Set {counted(count, f'{what} call')} to missing, as a {CROSS_TYPES[cross_type]} has none."
-        )
+        draft.notes.warn(f"Set {counted(count, f'{what} call')} to missing, as a {CROSS_TYPES[cross_type]} has none.")
     return cross_type
 
 

@@ -72,15 +72,11 @@ class Draft:
         """Where a call stands, for a message."""
         who = f"individual {self.ids[individual] if self.ids else individual + 1}"
         lines = self.individual_lines[individual : individual + 1] or self.marker_lines[marker : marker + 1]
-        return ", ".join(
-            [self.name, *(f"line {line}" for line in lines), f"marker {self.markers[marker]}", who]
-        )
+        return ", ".join([self.name, *(f"line {line}" for line in lines), f"marker {self.markers[marker]}", who])
 
 
 def positions(cells: Sequence[str], markers: Sequence[str], where: str, decimal_comma: bool) -> Floats:
     values = np.array([number(cell, decimal_comma) for cell in cells], float)
     for bad in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise InputError(
-            f"{where}: the position of marker {markers[bad]} is '{cells[bad]}', not a number of cM."
-        )
+        raise InputError(f"{where}: the position of marker {markers[bad]} is '{cells[bad]}', not a number of cM.")
     return values

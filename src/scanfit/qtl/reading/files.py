@@ -67,11 +67,7 @@ def read_cross(
         draft = read_control(fetch(path), lambda name: fetch(path.parent / name), notes)
     else:
         source = fetch(path)
-        draft = (
-            read_geno(source, notes)
-            if is_geno(source)
-            else read_rqtl(Table(source), notes, traits is not None)
-        )
+        draft = read_geno(source, notes) if is_geno(source) else read_rqtl(Table(source), notes, traits is not None)
         del source  # the text can be the largest thing in memory
     draft.missing |= set(names(na))
     id_name = None if draft.ids else id_column(draft.columns, traits)
@@ -79,9 +75,7 @@ def read_cross(
         draft.ids = draft.columns.pop(id_name).cells
     if traits is not None:
         if draft.ids is None:
-            raise InputError(
-                f"{path.name} has no column of IDs on which to join {traits.name}. Add one named 'id'."
-            )
+            raise InputError(f"{path.name} has no column of IDs on which to join {traits.name}. Add one named 'id'.")
         require_unique(draft.ids, "individual's ID", path.name)
         draft.columns |= join_table(traits, draft.ids, draft.columns, notes, id_name=id_name or "id")
     return assemble(draft, cross_type, genotypes, inputs)
@@ -98,17 +92,13 @@ def _read_prepared(path: Path, cross_type: str | None, genotypes: Sequence[str])
         cross = read_record(file["cross"], Cross)
     wanted = cross_type_name(cross_type) if cross_type else cross.cross_type
     if wanted != cross.cross_type and not (wanted in INBRED and cross.cross_type in INBRED):
-        raise InputError(
-            f"{path} was prepared as a {CROSS_TYPES[cross.cross_type]}. Prepare it again to change that."
-        )
+        raise InputError(f"{path} was prepared as a {CROSS_TYPES[cross.cross_type]}. Prepare it again to change that.")
     if genotypes and genotypes[0] != cross.genotype_names[0]:
         raise InputError(
             f"{path} was prepared with the codes {', '.join(cross.genotype_names)}. Prepare it again to change them."
         )
     if wanted != cross.cross_type:
-        return replace(
-            cross, cross_type=wanted, notes=(*cross.notes, f"Now taken as a {CROSS_TYPES[wanted]}.")
-        )
+        return replace(cross, cross_type=wanted, notes=(*cross.notes, f"Now taken as a {CROSS_TYPES[wanted]}."))
     return cross
 
 

@@ -31,9 +31,7 @@ def read_zip(path: Path, data: bytes, notes: Notes) -> Draft:
         if "xl/workbook.xml" in members:
             raise InputError(f"{path.name} is a spreadsheet, not a text table. Save it as CSV.")
         if len(controls) != 1:
-            raise InputError(
-                f"{path.name} must hold one .yaml or .json control file; it has: {listing(controls)}."
-            )
+            raise InputError(f"{path.name} must hold one .yaml or .json control file; it has: {listing(controls)}.")
 
         def fetch(name: str) -> Source:
             member = posixpath.normpath(posixpath.join(posixpath.dirname(controls[0]), name))
@@ -81,9 +79,7 @@ class _Control:
 
     def table(self, name: str) -> Table:
         delimiter = "".join(self.texts("sep")).replace("\\t", "\t")[:1] or None
-        return Table(
-            self.fetch(name), delimiter=delimiter, comments="".join(self.texts("comment.char")) or "#"
-        )
+        return Table(self.fetch(name), delimiter=delimiter, comments="".join(self.texts("comment.char")) or "#")
 
 
 def read_control(source: Source, fetch: Callable[[str], Source], notes: Notes) -> Draft:
@@ -116,9 +112,7 @@ def read_control(source: Source, fetch: Callable[[str], Source], notes: Notes) -
     )
     for key in ("pheno", "covar"):
         for name in control.texts(key):
-            draft.columns |= join_table(
-                control.table(name), ids, draft.columns, notes, control.transposed(key)
-            )
+            draft.columns |= join_table(control.table(name), ids, draft.columns, notes, control.transposed(key))
     if cross_type not in INBRED:
         draft.sex = _recoded(control, "sex", draft)
         draft.direction = _recoded(control, "cross_info", draft)

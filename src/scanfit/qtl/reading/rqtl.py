@@ -69,7 +69,8 @@ def _markers_in_columns(table: Table, skip: int, notes: Notes) -> Draft:
 
 def _markers_in_rows(table: Table, skip: int, notes: Notes) -> Draft:
     codebook = Codebook(table.name)
-    traits, lines, heads, calls = [], [], [], []
+    heads: list[list[str]] = []
+    traits, lines, calls = [], [], []
     for line, cells in chain([(table.header_line, table.header)], table):
         if cells[skip + 1] in MISSING and not heads:
             traits.append((line, cells[skip:]))

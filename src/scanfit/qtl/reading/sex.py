@@ -79,9 +79,7 @@ def _sex(draft: Draft, calls: Array, cross_type: str) -> Array:
         male, female = sorted(rates, key=rates.__getitem__)
         if rates[male] >= 0.1 * rates[female]:
             raise UnusableX(f"sex is coded 1 and 2, and the calls do not show which is female. {_HOW}")
-        draft.notes.warn(
-            f"Sex is coded 1 and 2: took {female} as female, since only those are heterozygous on X."
-        )
+        draft.notes.warn(f"Sex is coded 1 and 2: took {female} as female, since only those are heterozygous on X.")
         codes = {female: FEMALE, male: MALE}
     sexes = _coded(cells, codes, "sex", _HOW)
     if cross_type == "f2":
@@ -113,7 +111,5 @@ def _direction(draft: Draft, calls: Array, sex: Array) -> Array:
     direction[unknown] = lean[unknown] > 0
     if count := int((unknown & (lean == 0)).sum()):
         sex[unknown & (lean == 0)] = UNKNOWN_SEX
-        draft.notes.warn(
-            f"The direction is unknown for {counted(count, 'female')}, whose calls on X are not used."
-        )
+        draft.notes.warn(f"The direction is unknown for {counted(count, 'female')}, whose calls on X are not used.")
     return np.maximum(direction, 0)

@@ -17,9 +17,7 @@ def id_column(columns: Mapping[str, Column], trait_file: Table | None) -> str | 
     if trait_file is not None:
         theirs = {*trait_file.header, *(cells[0] for _, cells in trait_file)}
         named += [name for name in distinct if name in theirs] + list(columns) * (len(columns) == 1)
-    named += [
-        name for name in distinct if name.lower().endswith(("_id", ".id", " id")) or name.endswith("ID")
-    ]
+    named += [name for name in distinct if name.lower().endswith(("_id", ".id", " id")) or name.endswith("ID")]
     return next(iter(named), None)
 
 
@@ -54,9 +52,7 @@ def join_table(
         if column[0] in present:
             notes.warn(f"The column '{column[0]}' of {table.name} replaces the one of that name read before.")
         cells = [column[i + 1] if i >= 0 else "" for i in order]
-        joined[column[0]] = Column(
-            cells, table.name, row_lines or [lines[index]] * len(ids), table.decimal_comma
-        )
+        joined[column[0]] = Column(cells, table.name, row_lines or [lines[index]] * len(ids), table.decimal_comma)
     return joined
 
 
@@ -71,14 +67,10 @@ def match_ids(ids: Sequence[str], theirs: Sequence[str], where: str, notes: Note
             f"{listing(theirs, 4)}; the genotypes' are {listing(ids, 4)}. IDs are compared as text."
         )
     if absent := [name for name in ids if name not in rows]:
-        notes.warn(
-            f"{where} has no row for {counted(len(absent), 'genotyped individual')}: {listing(absent)}."
-        )
+        notes.warn(f"{where} has no row for {counted(len(absent), 'genotyped individual')}: {listing(absent)}.")
     known = set(ids)
     if extra := [name or "(no ID)" for name in theirs if name not in known]:
-        notes.warn(
-            f"Left out {counted(len(extra), 'individual')} of {where} with no genotypes: {listing(extra)}."
-        )
+        notes.warn(f"Left out {counted(len(extra), 'individual')} of {where} with no genotypes: {listing(extra)}.")
     return order
 
 
@@ -89,9 +81,7 @@ def typed_traits(columns: Mapping[str, Column], missing: Collection[str], n_indi
             values[name] = parsed
             continue
         texts[name] = ["" if cell in missing else cell for cell in column.cells]
-        row = next(
-            i for i, cell in enumerate(texts[name]) if cell and number(cell, column.decimal_comma) is None
-        )
+        row = next(i for i, cell in enumerate(texts[name]) if cell and number(cell, column.decimal_comma) is None)
         place = f"line {column.lines[row]}" if column.lines else f"row {row + 1}"
         origins.append(f"{column.file}, {place}, has '{texts[name][row]}'")
     return Traits(

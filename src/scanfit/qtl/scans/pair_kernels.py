@@ -214,9 +214,7 @@ def fit_linked(
 
 
 @leaf
-def _expected_products(
-    linked: Linked, p: int, q: int, reached: int, measures: Floats, expected: Floats
-) -> None:
+def _expected_products(linked: Linked, p: int, q: int, reached: int, measures: Floats, expected: Floats) -> None:
     """E[score a at p * score b at q | calls].
 
     `measures[t % 2, a, g]` is E[score a at p * (genotype at t is g)], carried on from t = `reached`.
@@ -241,6 +239,4 @@ def _expected_products(
             first, last = linked.score_table[b, 0], linked.score_table[b, n_states - 1]
             middle = linked.score_table[b, 1] if n_states == 3 else 0.0
             for i in range(n):
-                expected[a + 1, b + 1, i] = (
-                    first * now[0, i] + middle * now[1, i] + last * now[n_states - 1, i]
-                )
+                expected[a + 1, b + 1, i] = first * now[0, i] + middle * now[1, i] + last * now[n_states - 1, i]

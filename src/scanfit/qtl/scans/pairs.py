@@ -79,11 +79,7 @@ class PairScan:
 
     def _on_x(self, i: int, j: int) -> bool:
         """Whether this pair of chromosomes has the groups on X in its null model."""
-        return (
-            self.study.sex_linked
-            if self.model.one_null
-            else self.genome[i].sex_linked or self.genome[j].sex_linked
-        )
+        return self.study.sex_linked if self.model.one_null else self.genome[i].sex_linked or self.genome[j].sex_linked
 
     def _pieces(self, sample: Sample) -> Iterator[tuple[int, int, Piece]]:
         """All the work, with the pieces of each pair of chromosomes together."""
@@ -126,9 +122,7 @@ class PairScan:
     def statistics(self, i: int, j: int, lowest: Floats, singles: dict[bool, Floats]) -> Floats:
         """The five LODs of a chromosome pair, from its least additive and full RSS1/RSS0."""
         n, single = self.study.sample.n, singles[self._on_x(i, j)]
-        return five_lods(
-            lod_of(lowest[1], n), lod_of(lowest[0], n), lod_of(np.minimum(single[i], single[j]), n)
-        )
+        return five_lods(lod_of(lowest[1], n), lod_of(lowest[0], n), lod_of(np.minimum(single[i], single[j]), n))
 
     def permuted(self) -> Floats:
         """For each permutation, the maxima of the five LODs and of the one-locus LOD: shape (perms, 6)."""
@@ -153,9 +147,7 @@ class PairScan:
     def _refit(self, order: Ints) -> tuple[dict[bool, Floats], Iterator[tuple[int, int, Floats]]]:
         sample = self.study.sample.shuffled(order)
         singles = {on_x: lowest[:, None] for on_x, lowest in self.singles(sample).items()}
-        return singles, (
-            (i, j, fits.reshape(2, -1).min(axis=1, keepdims=True)) for i, j, _, fits in self.fits(sample)
-        )
+        return singles, ((i, j, fits.reshape(2, -1).min(axis=1, keepdims=True)) for i, j, _, fits in self.fits(sample))
 
     def _sweep(self, orders: Ints) -> tuple[dict[bool, Floats], Iterator[tuple[int, int, Floats]]]:
         sample, count = self.study.sample, len(orders)

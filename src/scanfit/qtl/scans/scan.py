@@ -13,7 +13,7 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.sample import lod_of
+from scanfit.qtl.sample import LEAST_UNEXPLAINED, lod_of
 from scanfit.qtl.scans.intervals import bayes_interval, drop_interval, require_interval_options
 from scanfit.qtl.scans.single import main_basis, permuted_maxima, stretches, unexplained_on
 from scanfit.qtl.study import Study
@@ -65,12 +65,8 @@ class ScanResult(Result):
         spans = [slice(*ends) for ends in pairwise(boundaries(self.chromosomes))]
         spans.sort(key=lambda span: -self.lod[span].max())
         best = [span.start + self.lod[span].argmax() for span in spans]
-        drops = np.array(
-            [drop_interval(self.positions_cm[span], self.lod[span], self.drop) for span in spans]
-        )
-        bayes = np.array(
-            [bayes_interval(self.positions_cm[span], self.lod[span], self.prob) for span in spans]
-        )
+        drops = np.array([drop_interval(self.positions_cm[span], self.lod[span], self.drop) for span in spans])
+        bayes = np.array([bayes_interval(self.positions_cm[span], self.lod[span], self.prob) for span in spans])
         columns = {"chr": self.chromosomes[best], "pos": self.positions_cm[best], "lod": self.lod[best]}
         columns |= {
             "drop_low": drops[:, 0],
@@ -78,9 +74,7 @@ class ScanResult(Result):
             "bayes_low": bayes[:, 0],
             "bayes_high": bayes[:, 1],
         }
-        return columns | (
-            {"p": significance.p_values(self.maxima, self.lod[best])} if len(self.maxima) else {}
-        )
+        return columns | ({"p": significance.p_values(self.maxima, self.lod[best])} if len(self.maxima) else {})
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -97,7 +91,8 @@ class ScanResult(Result):
 
     def _text(self) -> str:
         lines = [
-            f"One-locus scan of {self.trait}, {self.n:,} individuals; intervals of {self.drop:g} LOD and {self.prob:.0%} Bayes",
+            f"One-locus scan of {self.trait}, {self.n:,} individuals; intervals of {self.drop:g} LOD and "
+            f"{self.prob:.0%} Bayes",
             text_table(self._peak_columns(), {"p": ".3g"}, most=25),
         ]
         if len(self.maxima):
@@ -150,9 +145,15 @@ def scan(
             curves.append(lod_of(unexplained_on(basis, null, residual), sample.n))
             workers.advance(basis.n_positions)
             if perms:
-                maxima = np.maximum(maxima, permuted_maxima(part, basis, sample, null, residual, study.shuffles, workers))
+                maxima = np.maximum(
+                    maxima, permuted_maxima(part, basis, sample, null, residual, study.shuffles, workers)
+                )
             for chromosome in part:
                 chromosome.release()
+    if max(curve.max() for curve in curves) >= lod_of(LEAST_UNEXPLAINED, sample.n):
+        study.notes.warn(
+            "A locus explains the trait exactly. Its LOD is limited by rounding, to 7 for each individual."
+        )
     return ScanResult(
         **study.common(),
         chromosomes=chromosomes,

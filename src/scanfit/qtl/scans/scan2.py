@@ -61,10 +61,7 @@ class Scan2Result(Result):
     def threshold(self, level: float = 0.05) -> dict[str, float]:
         """The genome-wide thresholds of the five LODs, and of the one-locus LOD as "one"."""
         names = (*STATISTICS, "one")
-        return {
-            name: significance.threshold(column, level)
-            for name, column in zip(names, self.maxima.T, strict=True)
-        }
+        return {name: significance.threshold(column, level) for name, column in zip(names, self.maxima.T, strict=True)}
 
     def _thresholds(self) -> dict[str, dict[str, float]]:
         return {f"{level:g}": self.threshold(level) for level in significance.LEVELS if len(self.maxima)}
@@ -124,7 +121,8 @@ class Scan2Result(Result):
                 name: [row[name] for row in levels.values()] for name in (*STATISTICS, "one")
             }
             lines.append(
-                f"LOD thresholds from {len(self.maxima):,} permutations (seed {self.provenance.seed})\n{text_table(table)}"
+                f"LOD thresholds from {len(self.maxima):,} permutations (seed "
+                f"{self.provenance.seed})\n{text_table(table)}"
             )
         return "\n\n".join(lines)
 
@@ -162,9 +160,7 @@ def scan2(
             for (i, j), pieces in groupby(pairs.fits(study.sample), lambda outcome: outcome[:2]):
                 lowest, best = np.full(2, np.inf), np.zeros((2, 2), np.int64)
                 for _, _, piece, fits in pieces:
-                    first, second = np.broadcast_arrays(
-                        piece.places[0] + starts[i], piece.places[1] + starts[j]
-                    )
+                    first, second = np.broadcast_arrays(piece.places[0] + starts[i], piece.places[1] + starts[j])
                     surface[second, first], surface[first, second] = lod_of(fits, study.sample.n)
                     for model, at in enumerate(fits.reshape(2, -1).argmin(axis=1)):
                         if fits[model].flat[at] < lowest[model]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
@@ -47,13 +46,12 @@ def stretch_of(genome: Sequence[Chromosome]) -> Stretch:
 
 def stretches(genome: Sequence[Chromosome], n_individuals: int) -> list[list[Chromosome]]:
     """The genome cut into runs of chromosomes that are scanned together."""
-    runs = []
-    for _, alike in groupby(genome, lambda part: part.sex_linked):
-        runs.append([next(alike)])
-        for part in alike:
-            if (sum(map(len, runs[-1])) + len(part)) * n_individuals > _STRETCH_CELLS:
-                runs.append([])
-            runs[-1].append(part)
+    runs: list[list[Chromosome]] = []
+    for part in genome:
+        alike = runs and runs[-1][0].sex_linked == part.sex_linked
+        if not alike or (sum(map(len, runs[-1])) + len(part)) * n_individuals > _STRETCH_CELLS:
+            runs.append([])
+        runs[-1].append(part)
     return runs
 
 

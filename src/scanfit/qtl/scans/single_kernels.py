@@ -37,9 +37,7 @@ def regress_positions(
         for j in range(k):
             layer, score = j // n_scores, j % n_scores
             for i in range(n):
-                store(
-                    columns, (j, i, 0), load(scores, (block, score, rows[i], 0), WIDE) * modulators[layer, i]
-                )
+                store(columns, (j, i, 0), load(scores, (block, score, rows[i], 0), WIDE) * modulators[layer, i])
             for c in range(len(covariates)):
                 store(solved, (c, j, 0), _against(columns, j, covariates, c))
             for t in range(j + 1):
@@ -93,7 +91,9 @@ def _against_three(columns: Floats, j: int, targets: Floats, v: int, out: Floats
 
 
 @kernel
-def factor_positions(vectors: Floats, index: Ints, weight: Floats, trait: Floats, tolerance: float) -> tuple[Floats, Floats]:
+def factor_positions(
+    vectors: Floats, index: Ints, weight: Floats, trait: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
     """L and 1/D of each position's columns, and the trait's RSS1/RSS0. The covariates are already projected out."""
     n_positions, k, n_terms = index.shape
     factors, columns = np.zeros((n_positions, k, k)), np.empty((k, vectors.shape[1]))

@@ -79,9 +79,7 @@ def _packed_products(columns: Floats) -> Floats:
 
 def cut_tiles(scores: Basis, modulators: Floats, places: Ints) -> list[Tile]:
     n_vectors = len(scores.vectors) * len(modulators)
-    count = max(
-        -(-len(places) // _MOST_POSITIONS), min(-(-n_vectors // _MOST_VECTORS), len(places) // WIDE + 1)
-    )
+    count = max(-(-len(places) // _MOST_POSITIONS), min(-(-n_vectors // _MOST_VECTORS), len(places) // WIDE + 1))
     size = round_up(-(-len(places) // count), WIDE)
     return [Tile(scores, modulators, places[start : start + size]) for start in range(0, len(places), size)]
 
@@ -185,16 +183,12 @@ class LinkedPairs:
         n_terms = main.index.shape[2]
         own = np.arange(n_vectors, len(vectors)).reshape(self.size, -1, 1).repeat(n_terms, axis=2)
         index = np.hstack([*(main.index[places] for places in self.places), own])
-        weight = np.hstack(
-            [*(main.weight[places] for places in self.places), np.zeros(own.shape) + np.eye(n_terms)[0]]
-        )
+        weight = np.hstack([*(main.weight[places] for places in self.places), np.zeros(own.shape) + np.eye(n_terms)[0]])
         work = workspace(n_targets, n_columns)
         parts = []
         for block in blocks:
             parts.append(np.ones((2, block.shape[1] // n_targets)))
-            sweep_all(
-                products(vectors, block), index, weight, factors, n_additive, work, TOLERANCE, parts[-1]
-            )
+            sweep_all(products(vectors, block), index, weight, factors, n_additive, work, TOLERANCE, parts[-1])
         return np.hstack(parts)
 
 
@@ -202,17 +196,13 @@ def cut_linked(chromosome: Chromosome, sample: Sample, pairs: Ints, joint: bool)
     """With `joint`, interactions use the two loci's joint posterior; otherwise the product of their marginals."""
     scores = chromosome.scores().columns().take(sample.rows, axis=2)
     marginals = np.hstack([np.ones((len(scores), 1, sample.n)), scores])
-    posterior, chain = (
-        chromosome.chain(sample.rows) if joint else (np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))
-    )
+    posterior, chain = chromosome.chain(sample.rows) if joint else (np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))
     layers = (sample.modulators[:, None] * sample.splitters(chromosome.sex_linked)).reshape(-1, sample.n)
     numbers = range(1, chromosome.n_states)
     kinds = [(a, 0) for a in numbers], [(0, b) for b in numbers], [(a, b) for a in numbers for b in numbers]
     columns = [(layer, both) for kind in kinds for layer in layers for both in kind]
     main = sample.scores(chromosome).times(sample.modulators)
     modulators, which = (np.array(part) for part in zip(*columns, strict=True))
-    linked = Linked(
-        marginals, posterior, chain, SCORES[chromosome.n_states], modulators, which, main.n_columns
-    )
+    linked = Linked(marginals, posterior, chain, SCORES[chromosome.n_states], modulators, which, main.n_columns)
     size = max(_LINKED_CELLS // (max(sample.n, 256) * (len(columns) - 2 * main.n_columns)), 128)
     return (LinkedPairs(linked, main, pairs[start : start + size]) for start in range(0, len(pairs), size))

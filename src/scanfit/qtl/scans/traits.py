@@ -27,8 +27,8 @@ from scanfit.runtime.workers import Workers, workers_for
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHUNK_CELLS = 1 << 20  # traits times positions in one task
-MOST_CELLS_IN_MEMORY = 1 << 27
+_CHUNK_CELLS = 1 << 19  # traits times positions in one task
+MOST_CELLS_IN_MEMORY = 1 << 28
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class TraitsResult(Result):
         its 5% threshold (NaN without permutations).
     chromosomes, positions_cm
         The grid.
-    lod : shape (traits, positions), or None
+    lod : float32, shape (traits, positions), or None
         None if the curves went to a file, or are too many to hold.
     """
 
@@ -65,7 +65,7 @@ class TraitsResult(Result):
     thresholds: Floats = axes("trait")
     chromosomes: Array = axes("position")
     positions_cm: Floats = axes("position", units="cM")
-    lod: Floats | None = axes("trait", "position")
+    lod: Array | None = axes("trait", "position")
     peak_table: Peaks
 
     @property
@@ -101,9 +101,7 @@ class TraitsResult(Result):
 
     def _text(self) -> str:
         order = np.argsort(-self.peak_table.lod, kind="stable")
-        table = text_table(
-            {name: values[order] for name, values in self._columns().items()}, {"p": ".3g"}, most=20
-        )
+        table = text_table({name: values[order] for name, values in self._columns().items()}, {"p": ".3g"}, most=20)
         return f"One-locus scans of {counted(self.problems.count(''), 'trait')}; the highest peaks\n\n{table}"
 
     def _draw(self, figure: "Figure") -> None:
@@ -150,50 +148,49 @@ class _Scanner:
                 room -= stop - start
         return counts, tasks
 
-    def scan(
-        self, rows: Ints, members: list[int], traits: Sequence[str]
-    ) -> Iterator[tuple[int, Floats, Floats]]:
+    def scan(self, rows: Ints, members: list[int], traits: Sequence[str]) -> Iterator[tuple[int, Floats, Floats]]:
         """For traits that share their individuals: each one's number, LOD curve and permutation maxima."""
-        usable, residuals, sample = [], [], None
+        values, sample = {}, None
         for number in members:
             try:
                 if len(rows) < 3:
-                    raise InputError(
-                        f"'{traits[number]}' is known for only {counted(len(rows), 'individual')}."
+                    raise InputError(f"'{traits[number]}' is known for only {counted(len(rows), 'individual')}.")
+                if sample is None or not values:
+                    sample = Sample(self.covariates, rows)
+                    sample.require_room(
+                        traits[number], self.sex_linked, n_locus_columns(sample, self.genome)[0], "1 locus"
                     )
-                sample = sample or Sample(self.covariates, rows)
-                sample.require_room(
-                    traits[number], self.sex_linked, n_locus_columns(sample, self.genome)[0], "1 locus"
-                )
-                values = sample.values_of(traits[number])
-                residuals.append(
-                    {
-                        on_x: sample.residual(traits[number], values, on_x)[0]
-                        for on_x in {False, self.sex_linked}
-                    }
-                )
-                usable.append(number)
+                values[number] = sample.values_of(traits[number])
             except InputError as error:
                 self.problems[traits[number]] = str(error)
-        if sample is None or not usable:
+        if sample is None or not values:
             return
-        self.redundant |= {traits[number]: sample.redundant for number in usable if sample.redundant}
+        matrix = np.array(list(values.values()))
+        residuals = {on_x: sample.null(on_x).residuals(matrix)[0] for on_x in {False, self.sex_linked}}
         parts = [
-            stretch.unexplained(
-                sample,
-                sample.null(stretch.sex_linked),
-                np.array([own[stretch.sex_linked] for own in residuals]),
-            )
+            stretch.unexplained(sample, sample.null(stretch.sex_linked), residuals[stretch.sex_linked])
             for stretch in self.stretches
         ]
-        for number, curve, own in zip(usable, lod_of(np.hstack(parts), sample.n), residuals, strict=True):
+        curves = lod_of(np.hstack(parts) if len(parts) > 1 else parts[0], sample.n)
+        for row, (number, curve) in enumerate(zip(values, curves, strict=True)):
+            if not residuals[self.sex_linked][row].any():
+                self.problems[traits[number]] = str(sample.nothing_to_map(traits[number], matrix[row]))
+                continue
+            if sample.redundant:
+                self.redundant[traits[number]] = sample.redundant
             maxima = np.zeros(self.shuffles.count)
             for run, stretch in zip(self.runs, self.stretches, strict=True) if len(maxima) else ():
                 on_x = stretch.sex_linked
                 maxima = np.maximum(
                     maxima,
                     permuted_maxima(
-                        run, main_basis(run, sample), sample, sample.null(on_x), own[on_x], self.shuffles, Workers(1)
+                        run,
+                        main_basis(run, sample),
+                        sample,
+                        sample.null(on_x),
+                        residuals[on_x][row],
+                        self.shuffles,
+                        Workers(1),
                     ),
                 )
             yield number, curve, maxima
@@ -240,14 +237,14 @@ def scan_traits(
         if out is not None:
             file = stack.enter_context(creating(out, TraitsResult.kind))
             curves = label(
-                file.create_dataset("lod", shape, float, chunks=(1, shape[1]), fillvalue=np.nan),
+                file.create_dataset("lod", shape, "<f4", chunks=(1, shape[1]), fillvalue=np.nan),
                 ("trait", "position"),
             )
         elif shape[0] * shape[1] <= MOST_CELLS_IN_MEMORY:
-            curves = np.full(shape, np.nan)
+            curves = np.full(shape, np.nan, np.float32)
         thresholds = np.full(len(chosen), np.nan)
 
-        def work(task: list[tuple[Ints, list[int]]]) -> list[tuple[int, Floats, list[tuple[Any, ...]]]]:
+        def work(task: list[tuple[Ints, list[int]]]) -> list[tuple[int, Array, list[tuple[Any, ...]]]]:
             done = []
             for number, curve, maxima in (
                 item for rows, members in task for item in scanner.scan(rows, members, chosen)
@@ -259,7 +256,7 @@ def scan_traits(
                     interval = drop_interval(positions_cm[spans[i]], curve[spans[i]], drop)
                     p = float(significance.p_values(maxima, tops[i])) if perms else np.nan
                     peaks.append((number, starts[i] + curve[spans[i]].argmax(), tops[i], *interval, p))
-                done.append((number, curve, peaks))
+                done.append((number, curve.astype("<f4"), peaks))
             return done
 
         counts, tasks = scanner.chunks(chosen)
@@ -269,7 +266,9 @@ def scan_traits(
                 workers.advance(len(done))
                 for number, curve, peaks in done:
                     rows += peaks
-                    if curves is not None:
+                    if out is not None:
+                        curves.id.write_direct_chunk((number, 0), curve)
+                    elif curves is not None:
                         curves[number] = curve
         problems = tuple(scanner.problems.get(name, "") for name in chosen)
         _report(chosen, problems, scanner.redundant, notes)
@@ -316,9 +315,7 @@ def _choose(cross: Cross, traits: Sequence[str] | None, design: Design, notes: N
     return chosen
 
 
-def _report(
-    traits: Sequence[str], problems: Sequence[str], redundant: dict[str, list[str]], notes: Notes
-) -> None:
+def _report(traits: Sequence[str], problems: Sequence[str], redundant: dict[str, list[str]], notes: Notes) -> None:
     skipped = [name for name, problem in zip(traits, problems, strict=True) if problem]
     first = next(filter(None, problems), "")
     if len(skipped) == len(traits):
@@ -328,5 +325,6 @@ def _report(
     if redundant:
         labels = sorted({name for own in redundant.values() for name in own})
         notes.warn(
-            f"For {counted(len(redundant), 'trait')}, dropped covariates that were constant or redundant: {listing(labels)}."
+            f"For {counted(len(redundant), 'trait')}, dropped covariates that were constant or redundant: "
+            f"{listing(labels)}."
         )

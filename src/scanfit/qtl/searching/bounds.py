@@ -98,9 +98,7 @@ def _depth_first(job: Exploration, number: int, work: Work, parent: Array, pulse
             m = count_columns(work, d, pairs, len(tables.modulators))
             value = floor
             if is_model or (tree.prune and fits and m <= tree.most_columns):
-                value = unexplained(
-                    tables, targets, work, d, pairs, tables.tolerance if is_model else _BOUND_TOLERANCE
-                )
+                value = unexplained(tables, targets, work, d, pairs, tables.tolerance if is_model else _BOUND_TOLERANCE)
                 effort += 30.0 * m + per_entry * m * (0.5 * m + len(targets)) + 0.025 * m**3
                 evaluations += 1
             if is_model and value < record - IMPROVEMENT:
@@ -137,9 +135,7 @@ def _choose_cut(lattice: Lattice, node: Array) -> tuple[int, int]:
     first, last = node[2 * chosen], node[2 * chosen + 1]
     if lattice.home[first, 1] < last:
         middle = (first + last) // 2
-        return chosen, lattice.home[middle, 1] if lattice.home[middle, 1] < last else lattice.home[
-            middle, 0
-        ] - 1
+        return chosen, lattice.home[middle, 1] if lattice.home[middle, 1] < last else lattice.home[middle, 0] - 1
     middle = (lattice.span[first, 0] + lattice.span[last, 1] + lattice.shape[first, 0] - 1) // 2
     low, high = first - 1, last  # find the last point that needs no vector beyond the middle one
     while high - low > 1:
@@ -184,8 +180,8 @@ def _put_node(lattice: Lattice, work: Work, node: Array) -> tuple[bool, bool]:
             continue
         is_model = False
         count = lattice.span[last, 1] - lattice.span[first, 0] + 1
-        fits &= count <= work.index.shape[1] and lattice.home[first, 1] >= last
+        fits &= count <= work.rows.shape[1] and lattice.home[first, 1] >= last
         work.shape[j, 0], work.shape[j, 1] = count, 1
         for s in range(count if fits else 0):
-            work.index[j, s, 0], work.weight[j, s, 0] = lattice.span[first, 0] + s, 1.0
+            work.rows[j, s, 0], work.weight[j, s, 0] = lattice.span[first, 0] + s, 1.0
     return is_model, fits

@@ -58,12 +58,8 @@ class BranchAndBound:
             math.inf,
             0.0,
         )
-        self.roots = np.array(
-            [[0, n_points - 1] * n_loci + [wiring] for wiring in range(len(wirings))], np.int32
-        )
-        self._depth = (n_loci + 1) * (
-            MOST_CHILDREN + 4 * n_points.bit_length() + len(np.unique(lattice.home[:, 0]))
-        )
+        self.roots = np.array([[0, n_points - 1] * n_loci + [wiring] for wiring in range(len(wirings))], np.int32)
+        self._depth = (n_loci + 1) * (MOST_CHILDREN + 4 * n_points.bit_length() + len(np.unique(lattice.home[:, 0])))
         self.evaluations = 0.0
 
     def _stacks(self, nodes: list[Array], floors: list[Floats], values: Floats, parking: int = 0) -> Stacks:
@@ -91,9 +87,7 @@ class BranchAndBound:
 
     def each(self, targets: Floats, best: Incumbents, effort: float) -> Array:
         """Improve many traits' models, each on one thread within `effort`. Returns which are certified."""
-        stacks = self._stacks(
-            [self.roots] * len(targets), [np.full(len(self.roots), -1.0)] * len(targets), best.values
-        )
+        stacks = self._stacks([self.roots] * len(targets), [np.full(len(self.roots), -1.0)] * len(targets), best.values)
         self._explore(targets, stacks, math.inf, effort * EFFORT_UNIT)
         for task in range(len(targets)):
             _adopt(best, task, stacks, task)

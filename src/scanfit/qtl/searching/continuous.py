@@ -7,14 +7,13 @@ loci never binds across them. Loci are kept in that order, and a *wiring* says w
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray
 
 from scanfit.optimize.direct import Domain, Settings, minimise
 from scanfit.optimize.objective import Problem, objective, objective_function
 from scanfit.qtl.searching.inner import Tables, Work, unexplained, work_like
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import kernel
-from scanfit.runtime.pointers import keep, pointer_to
+from scanfit.runtime.pointers import keep, pointer_to, view
 from scanfit.runtime.tasks import task
 
 
@@ -24,7 +23,7 @@ class Curves(NamedTuple):
     starts: Floats  # of the segments, and then infinity
     near: Ints  # for each whole cM of the axis, a segment at or before it
     shape: Ints  # (segments, 2): scores and terms
-    index: Ints  # (segments, scores, terms)
+    rows: Ints  # (segments, scores, terms)
     powers: Floats  # (segments, scores, terms, 4)
 
 
@@ -49,7 +48,7 @@ def height(data: Any, wiring: int, x: Any, n_loci: int) -> float:
         work.shape[j, 0], work.shape[j, 1] = curves.shape[g, 0], curves.shape[g, 1]
         for s in range(curves.shape[g, 0]):
             for t in range(curves.shape[g, 1]):
-                work.index[j, s, t] = curves.index[g, s, t]
+                work.rows[j, s, t] = curves.rows[g, s, t]
                 upper = curves.powers[g, s, t, 2] + z * curves.powers[g, s, t, 3]
                 work.weight[j, s, t] = curves.powers[g, s, t, 0] + z * (curves.powers[g, s, t, 1] + z * upper)
     return unexplained(
@@ -78,11 +77,9 @@ class Searches(NamedTuple):
 def search_trait(data: Any, number: int, pulse: Any) -> float:
     job: Searches = data[0]
     shared = job.landscape
-    landscape = Landscape(
-        shared.tables, shared.curves, shared.wirings, job.targets[number], work_like(shared.work)
-    )
+    landscape = Landscape(shared.tables, shared.curves, shared.wirings, job.targets[number], work_like(shared.work))
     problem = Problem(job.height, pointer_to(landscape))
-    minimise(problem, job.domain, job.settings, job.points[number], job.tallies[number], carray(pulse, 2))
+    minimise(problem, job.domain, job.settings, job.points[number], job.tallies[number], view(pulse, 2))
     keep(landscape)
     return 1.0
 

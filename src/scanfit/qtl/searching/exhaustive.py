@@ -20,7 +20,7 @@ class GridProducts(NamedTuple):
     """Products of the grid's columns, less the covariates. The last axis is padded with WIDE zeros or more."""
 
     gram: Floats  # (basis vectors, k, points); rows for whole points would not stay in the cache
-    index: Ints  # (points, k, terms): each column on the basis
+    rows: Ints  # (points, k, terms): each column on the basis
     weight: Floats
     own: Floats  # (k + 1, k + 1, points): a point's columns and the trait, as a lower triangle
     after: Ints  # the first point that the next locus may take
@@ -86,10 +86,10 @@ def _enumerate(
 @inline
 def _product(grid: GridProducts, p: int, j: int, s: int, q: int) -> Vector:
     """Column j of point p, times column s of points q and on."""
-    entry = load(grid.gram, (grid.index[p, j, 0], s, q), WIDE) * grid.weight[p, j, 0]
-    entry += load(grid.gram, (grid.index[p, j, 1], s, q), WIDE) * grid.weight[p, j, 1]
+    entry = load(grid.gram, (grid.rows[p, j, 0], s, q), WIDE) * grid.weight[p, j, 0]
+    entry += load(grid.gram, (grid.rows[p, j, 1], s, q), WIDE) * grid.weight[p, j, 1]
     if grid.weight[p, j, 2] != 0.0:
-        entry += load(grid.gram, (grid.index[p, j, 2], s, q), WIDE) * grid.weight[p, j, 2]
+        entry += load(grid.gram, (grid.rows[p, j, 2], s, q), WIDE) * grid.weight[p, j, 2]
     return entry
 
 
@@ -118,9 +118,7 @@ def _eliminate(grid: GridProducts, states: Floats, rows: Floats, depth: int, p: 
 
 
 @leaf
-def _last_locus(
-    grid: GridProducts, states: Floats, small: Floats, loci: Ints, best: Ints, record: float
-) -> float:
+def _last_locus(grid: GridProducts, states: Floats, small: Floats, loci: Ints, best: Ints, record: float) -> float:
     d, k, n_points = len(loci), grid.gram.shape[1], len(grid.after)
     for q in range(grid.after[loci[d - 2]], n_points, WIDE):
         for i in range(k + 1):

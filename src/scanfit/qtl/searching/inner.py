@@ -31,11 +31,11 @@ class Work(NamedTuple):
     """One thread's scratch space. The first three describe the loci, and are set before a fit.
 
     Locus j has `shape[j, 0]` scores of `shape[j, 1]` terms; score s is the sum over t of
-    `weight[j, s, t]` times the vector `index[j, s, t]`.
+    `weight[j, s, t]` times the vector `rows[j, s, t]`.
     """
 
     shape: Ints
-    index: Ints
+    rows: Ints
     weight: Floats
     terms: Array  # the model's columns, end to end, on the extended basis
     shares: Floats
@@ -64,7 +64,7 @@ def work_like(work: Work) -> Work:
     """A thread's own copy."""
     return Work(
         np.empty(work.shape.shape, np.int64),
-        np.empty(work.index.shape, np.int64),
+        np.empty(work.rows.shape, np.int64),
         np.empty(work.weight.shape),
         np.empty(len(work.terms), np.uint32),
         np.empty(len(work.shares)),
@@ -85,9 +85,7 @@ def count_columns(work: Work, n_loci: int, pairs: Ints, n_layers: int) -> int:
 
 
 @inline
-def unexplained(
-    tables: Tables, targets: Floats, work: Work, n_loci: int, pairs: Ints, tolerance: float
-) -> float:
+def unexplained(tables: Tables, targets: Floats, work: Work, n_loci: int, pairs: Ints, tolerance: float) -> float:
     """RSS1/RSS0 of the loci in `work`, with these pairs interacting.
 
     `targets` is the orthonormal covariates that are not yet projected out, and then the trait: their
@@ -103,7 +101,7 @@ def unexplained(
             tables.modulators,
             targets,
             work.shape,
-            work.index,
+            work.rows,
             work.weight,
             n_loci,
             pairs,
@@ -126,7 +124,7 @@ def _list_terms(n_vectors: int, n_layers: int, work: Work, n_loci: int, pairs: I
     """Returns the numbers of columns and of terms. A term with no weight is overwritten by the next."""
     shape, index, weight, terms, shares, owners = (
         work.shape,
-        work.index,
+        work.rows,
         work.weight,
         work.terms,
         work.shares,
@@ -159,7 +157,7 @@ def _list_terms(n_vectors: int, n_layers: int, work: Work, n_loci: int, pairs: I
                             shares[used], owners[used] = weight[j, s, t] * weight[k, r, u], m
                             used += np.uint64(shares[used] != 0.0)
                     m += 1
-    return m, np.int64(used)
+    return m, int(np.int64(used))
 
 
 @inline
@@ -172,7 +170,7 @@ def _look_up(gram: Floats, targets: Floats, work: Work, m: int, n_terms: int) ->
     first, stop = np.uint64(0), np.uint64(n_terms)
     for a in range(stop):
         i, row, share = owners[a], terms[a], shares[a]
-        first = first if owners[first] == i else a
+        first = first if owners[first] == i else np.uint64(a)
         for b in range(first, stop):
             matrix[i, owners[b]] += share * shares[b] * gram[row, terms[b]]
         matrix[i, m] += share * targets[c, row]
@@ -208,9 +206,7 @@ def _multiply_out(
     for layer in range(len(modulators)):
         for s in range(n_scores):
             for i in range(0, n, WIDE):
-                store(
-                    columns, (m, i), load(columns, (half + s, i), WIDE) * load(modulators, (layer, i), WIDE)
-                )
+                store(columns, (m, i), load(columns, (half + s, i), WIDE) * load(modulators, (layer, i), WIDE))
             m += 1
     for pair in range(len(pairs)):
         first = second = 0

@@ -17,7 +17,7 @@ class Lattice(NamedTuple):
     """The genome's grid points, in order, with tied ones counted once."""
 
     shape: Ints  # (points, 2): scores and terms
-    index: Ints  # (points, scores, terms)
+    rows: Ints  # (points, scores, terms)
     weight: Floats
     span: Ints  # (points, 2): the first and last basis vector that a point draws on
     room: Ints  # (points, 2): the nearest points before and after that another locus may take
@@ -30,7 +30,7 @@ def put_point(lattice: Lattice, work: Work, j: int, point: int) -> None:
     work.shape[j, 0], work.shape[j, 1] = lattice.shape[p, 0], lattice.shape[p, 1]
     for s in range(lattice.shape[p, 0]):
         for t in range(lattice.shape[p, 1]):
-            work.index[j, s, t], work.weight[j, s, t] = lattice.index[p, s, t], lattice.weight[p, s, t]
+            work.rows[j, s, t], work.weight[j, s, t] = lattice.rows[p, s, t], lattice.weight[p, s, t]
 
 
 class Slides(NamedTuple):

@@ -65,13 +65,9 @@ class Plan:
         self.n_columns = space.n_columns(n_loci, len(pairs))
         self.n_models = space.n_models(n_loci) * len(self.wirings)
         if not self.n_models:
-            raise InputError(
-                f"The map has no room for {n_loci} loci at least {space.min_distance:g} cM apart."
-            )
+            raise InputError(f"The map has no room for {n_loci} loci at least {space.min_distance:g} cM apart.")
         if method == "exhaustive" and self.n_models > _MOST_MODELS[bool(pairs)]:
-            raise InputError(
-                f"An exhaustive search would fit {self.n_models:.1e} models. Use the method `certified`."
-            )
+            raise InputError(f"An exhaustive search would fit {self.n_models:.1e} models. Use the method `certified`.")
         self.n_boxes = math.comb(len(space.genome) + n_loci - 1, n_loci) * len(self.wirings)
         if method in DIRECT_METHODS and self.n_boxes > MOST_BOXES:
             raise InputError(
@@ -155,9 +151,7 @@ class Searcher:
         with self.workers.stage("Searching, evaluations", None):
             landscape = self.landscape(targets[0])
             assert plan.domain is not None
-            job = Searches(
-                landscape, height.address(landscape), plan.domain, plan.settings, targets, points, tallies
-            )
+            job = Searches(landscape, height.address(landscape), plan.domain, plan.settings, targets, points, tallies)
             self.workers.drive(search_trait, job, len(targets))
         wiring, values, evaluations = tallies[:, [direct.BEST_TAG, direct.BEST, direct.EVALUATIONS]].T
         return Found(
@@ -189,9 +183,7 @@ class Searcher:
 
     def _slide(self, targets: Floats, loci: Ints, pairs: Ints, forward: bool) -> Found:
         d, last = self.plan.n_loci, len(self.space.axis) - 1
-        sizes = [
-            (j + 1, (pairs[0].max(axis=1) <= j).sum()) if forward else (d, pairs.shape[1]) for j in range(d)
-        ]
+        sizes = [(j + 1, (pairs[0].max(axis=1) <= j).sum()) if forward else (d, pairs.shape[1]) for j in range(d)]
         moves = [(j, *size, 0, last) for j, size in enumerate(sizes)]
         job = self.fitter.slide(targets, loci, pairs, moves, not forward, self.workers)
         values, evaluations = job.values, job.evaluations
@@ -199,12 +191,8 @@ class Searcher:
         if len(self.plan.wirings) > 1:
             numbers = {key: number for number, key in enumerate(self.plan.ranks)}
             ranks = np.argsort(np.argsort(loci, axis=1), axis=1).tolist()
-            wiring[:] = [
-                numbers[relabelled(own, rank)] for own, rank in zip(pairs.tolist(), ranks, strict=True)
-            ]
-        return Found(
-            np.sort(loci, axis=1), wiring, values, evaluations.astype(float), np.zeros(len(targets), bool)
-        )
+            wiring[:] = [numbers[relabelled(own, rank)] for own, rank in zip(pairs.tolist(), ranks, strict=True)]
+        return Found(np.sort(loci, axis=1), wiring, values, evaluations.astype(float), np.zeros(len(targets), bool))
 
     def _bound(self, targets: Floats, found: Found, effort: float, alone: bool, prune: bool) -> Found:
         plan = self.plan
@@ -245,9 +233,7 @@ class Searcher:
         for task in range(count):
             lowest, loci = np.zeros(n_points), np.zeros((n_points, plan.n_loci), np.int64)
             with self.workers.stage("Searching", n_points):
-                self.workers.drive(
-                    search_from, Enumeration(self._grid_products(values[task]), lowest, loci), n_points
-                )
+                self.workers.drive(search_from, Enumeration(self._grid_products(values[task]), lowest, loci), n_points)
             found.loci[task], found.values[task], found.floor = (
                 loci[lowest.argmin()],
                 lowest.min(),
@@ -262,7 +248,7 @@ class Searcher:
 
     def _grid_products(self, values: Floats) -> GridProducts:
         space, lattice = self.space, self.space.lattice
-        basis = Basis(space.vectors, lattice.index, lattice.weight).times(space.sample.modulators)
+        basis = Basis(space.vectors, lattice.rows, lattice.weight).times(space.sample.modulators)
         basis = Basis(self._projected(basis.vectors, values), basis.index, basis.weight)
         n_points, k, n = basis.n_positions, basis.n_columns, space.sample.n
         width = round_up(n_points + WIDE, NARROW)
@@ -278,7 +264,7 @@ class Searcher:
         vectors, modulators = self.space.vectors, self.space.sample.modulators
         if len(vectors) * len(modulators) >= self.space.sample.n:
             return 0.0
-        basis = np.linalg.qr(
-            self._projected((vectors[:, None] * modulators).reshape(-1, vectors.shape[1]), values).T
-        )[0]
+        basis = np.linalg.qr(self._projected((vectors[:, None] * modulators).reshape(-1, vectors.shape[1]), values).T)[
+            0
+        ]
         return max(1.0 - float(np.sum((values[-1] @ basis) ** 2)), 0.0)

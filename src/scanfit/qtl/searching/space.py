@@ -43,9 +43,7 @@ class Space:
         lengths = np.array([np.ptp(part.positions_cm) for part in genome])
         self._origins = np.concatenate([[0], np.cumsum(lengths + self.gap + 1)[:-1]])
         self.edges = np.column_stack([self._origins, self._origins + lengths])
-        self.axis = np.concatenate(
-            [self._on_axis(i, part.positions_cm[places[i]]) for i, part in enumerate(genome)]
-        )
+        self.axis = np.concatenate([self._on_axis(i, part.positions_cm[places[i]]) for i, part in enumerate(genome)])
         shape, index, weight = self._joined(
             [(basis.index[at], basis.weight[at]) for basis, at in zip(bases, places, strict=True)]
         )
@@ -65,9 +63,7 @@ class Space:
         self.n_scores = int(shape[:, 0].max())
 
     def _on_axis(self, chromosome: int, positions_cm: Floats) -> Floats:
-        return np.asarray(
-            self._origins[chromosome] + (positions_cm - self.genome[chromosome].positions_cm[0])
-        )
+        return np.asarray(self._origins[chromosome] + (positions_cm - self.genome[chromosome].positions_cm[0]))
 
     def _joined(self, parts: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Ints, Floats]:
         """The chromosomes' indices and weights in one table, padded to the most scores and terms."""
@@ -75,9 +71,7 @@ class Space:
         shape = np.repeat([index.shape[1:] for index, _ in parts], counts, axis=0)
         index = np.zeros((sum(counts), shape[:, 0].max(), MOST_TERMS), np.int64)
         weight = np.zeros((*index.shape, *parts[0][1].shape[3:]))
-        for i, (start, (own_index, own_weight)) in enumerate(
-            zip(np.cumsum([0, *counts]), parts, strict=False)
-        ):
+        for i, (start, (own_index, own_weight)) in enumerate(zip(np.cumsum([0, *counts]), parts, strict=False)):
             block = slice(start, start + counts[i]), slice(own_index.shape[1]), slice(own_index.shape[2])
             index[block], weight[block] = own_index + self._offsets[i], own_weight
         return shape, index, weight
@@ -123,9 +117,7 @@ class Space:
         cells: Array = np.fromiter(chain.from_iterable(combinations), np.int32).reshape(-1, n_loci)
         repeats = (cells[:, 1:] == cells[:, :-1]).sum(axis=1)
         cells = cells[np.argsort(repeats, kind="stable")]
-        markers = [
-            self._on_axis(i, part.positions_cm[part.marker_places]) for i, part in enumerate(self.genome)
-        ]
+        markers = [self._on_axis(i, part.positions_cm[part.marker_places]) for i, part in enumerate(self.genome)]
         knots = np.concatenate(markers)
         knots = knots[np.append(True, np.diff(knots) >= TIED_CM)]
         return Domain(self.edges, cells, n_wirings, int((repeats == repeats.min()).sum()), knots, self.gap)
@@ -142,16 +134,12 @@ class Fitter:
         vectors, modulators = space.vectors, space.sample.modulators
         count, n = vectors.shape
         size = len(modulators) * (count + interacting * count * (count + 1) // 2)
-        saving = (
-            fits * n_columns**2 / 2 * (0.06 * n - 20)
-        )  # nanoseconds, against 0.025 n + 3 an entry to build
+        saving = fits * n_columns**2 / 2 * (0.06 * n - 20)  # nanoseconds, against 0.025 n + 3 an entry to build
         self.space, self.fixed, self._extended = space, fixed, None
         gram = np.empty((0, 0))
         if size <= LARGEST_GRAM and (not interacting or saving > size**2 * (0.025 * n + 3)):
             if interacting:
-                vectors = np.vstack(
-                    [vectors, *(vectors[: high + 1] * vectors[high] for high in range(count))]
-                )
+                vectors = np.vstack([vectors, *(vectors[: high + 1] * vectors[high] for high in range(count))])
             extended = (vectors[:, None] * modulators).reshape(size, n)
             extended -= (extended @ fixed.T) @ fixed
             self._extended, gram = extended, extended @ extended.T
@@ -166,9 +154,7 @@ class Fitter:
         """For values of shape (traits, moving covariates + 1, individuals), what the kernels take."""
         if self._extended is not None:
             return (values.reshape(-1, values.shape[2]) @ self._extended.T).reshape(*values.shape[:2], -1)
-        return padded(
-            np.hstack([np.broadcast_to(self.fixed, (len(values), *self.fixed.shape)), values]), WIDE
-        )
+        return padded(np.hstack([np.broadcast_to(self.fixed, (len(values), *self.fixed.shape)), values]), WIDE)
 
     def slide(
         self,
@@ -188,8 +174,6 @@ class Fitter:
             np.zeros(count, np.int64),
             np.full((count * profile, len(lattice.shape)), np.inf),
         )
-        job = Slides(
-            self.tables, lattice, work, targets, loci, pairs, np.array(moves, np.int64), int(repeat), *outputs
-        )
+        job = Slides(self.tables, lattice, work, targets, loci, pairs, np.array(moves, np.int64), int(repeat), *outputs)
         workers.drive(settle_trait, job, count)
         return job

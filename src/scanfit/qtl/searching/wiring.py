@@ -28,9 +28,7 @@ def parse_interactions(interactions: Interactions, n_loci: int) -> Pairs:
         interactions = [(int(a), int(b)) for a, b in re.findall(r"(\d+):(\d+)", text)]
     for a, b in interactions:
         if a == b or not (1 <= a <= n_loci and 1 <= b <= n_loci):
-            raise InputError(
-                f"The interaction {a}:{b} must join two different loci, numbered from 1 to {n_loci}."
-            )
+            raise InputError(f"The interaction {a}:{b} must join two different loci, numbered from 1 to {n_loci}.")
     return relabelled(tuple((a - 1, b - 1) for a, b in interactions), range(n_loci))
 
 

@@ -1,0 +1,171 @@
+"""Named columns from a text table, an HDF5 file, a data frame or a mapping."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from scanfit.io.store import is_hdf5
+from scanfit.io.table import MISSING, Table, decode, number, numbers, read_bytes, require_unique
+from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.errors import InputError, listing, unknown
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Columns of equal length, each numeric or text. `lines` gives each row's line in its file, if it has one."""
+
+    name: str
+    columns: Mapping[str, Array]
+    lines: Sequence[int] = ()
+    decimal_comma: bool = False
+    hashes: Mapping[str, str] = field(default_factory=dict)
+    headerless: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    @property
+    def inputs(self) -> str:
+        return json.dumps(dict(self.hashes))
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, {f'line {self.lines[row]}' if self.lines else f'row {row + 1}'}"
+
+    def _column(self, name: str) -> Array:
+        if name not in self.columns:
+            raise InputError(f"{self.name}: {unknown('column', name, self.columns)}")
+        return self.columns[name]
+
+    def numeric(self, name: str) -> Floats:
+        """A column as doubles, with NaN where a value is missing."""
+        column = self._column(name)
+        if column.dtype.kind in "fiub":
+            return np.asarray(column, float)
+        cells = self.text(name).tolist()
+        if (values := numbers(cells, MISSING, self.decimal_comma)) is None:
+            row = next(
+                i for i, cell in enumerate(cells) if cell not in MISSING and number(cell, self.decimal_comma) is None
+            )
+            raise InputError(f"{self.place(row)}: the column '{name}' has '{cells[row]}', which is not a number.")
+        return values
+
+    def text(self, name: str) -> Array:
+        column = self._column(name)
+        return column if self.lines else np.array([as_text(value) for value in column.tolist()], object)
+
+    def groups(self, names: Sequence[str]) -> tuple[list[tuple[str, ...]], Array]:
+        """The distinct values of some columns, in the order in which they appear; and each row's number among them."""
+        found: dict[tuple[str, ...], int] = {}
+        keys = zip(*(self.text(name).tolist() for name in names), strict=True)
+        codes = (
+            np.fromiter((found.setdefault(key, len(found)) for key in keys), np.int64)
+            if names
+            else np.zeros(len(self), np.int64)
+        )
+        return list(found) or [()], codes
+
+
+def as_text(value: Any) -> str:
+    """A value as a file would hold it. Floats keep every digit, and 1.0 is the same as 1."""
+    if isinstance(value, float | np.floating | bool | np.bool_):
+        return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+    text = value.decode() if isinstance(value, bytes) else str(value)
+    return "" if text in ("None", "<NA>", "NaT") else text.strip()
+
+
+def read_frame(source: Any, dataset: str | None = None, names: Sequence[str] = (), headerless: bool = False) -> Frame:
+    """Read a path, or take a data frame, a structured array or a mapping of columns.
+
+    In an HDF5 file, `dataset` is a table with named fields, a group of columns, or a matrix whose
+    columns are called `names` or as its attribute `columns` says. It may be left out if there is one choice.
+    """
+    if isinstance(source, Frame):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        if getattr(getattr(source, "dtype", None), "names", None):
+            source = {name: source[name] for name in source.dtype.names}
+        if not hasattr(source, "items"):
+            raise InputError("The data must be a path, a data frame, or a mapping from column name to values.")
+        require_unique([str(name) for name in source], "column name", "The data")
+        return _checked(Frame("The data", {str(name): np.asarray(column) for name, column in source.items()}))
+    path = Path(source)
+    if is_hdf5(path):
+        return _checked(_read_hdf5(path, dataset, names))
+    text = decode(path.name, read_bytes(path))
+    return frame_of(Table(text), {path.name: text.sha256}, headerless)
+
+
+def frame_of(table: Table, hashes: Mapping[str, str], headerless: bool = False) -> Frame:
+    """With `headerless`, a table that begins with numbers has the columns y, x1, x2 and so on; a lone x1 is also x."""
+    if headerless and numbers(table.header, MISSING, table.decimal_comma) is not None:
+        lines, rows = zip((table.header_line, table.header), *table, strict=True)
+        columns = {f"x{i}" if i else "y": column for i, column in enumerate(np.array(rows, object).T)}
+        return Frame(
+            table.name,
+            columns | ({"x": columns["x1"]} if len(columns) == 2 else {}),
+            lines,
+            table.decimal_comma,
+            hashes,
+            True,
+        )
+    require_unique([name for name in table.header if name], "column name", table.name)
+    body = list(table)
+    if not body:
+        raise InputError(f"{table.name} has a header but no rows.")
+    cells = np.array([cells for _, cells in body], object)
+    columns = {name: cells[:, i] for i, name in enumerate(table.header) if name}
+    return Frame(table.name, columns, [line for line, _ in body], table.decimal_comma, hashes)
+
+
+def _checked(frame: Frame) -> Frame:
+    shapes = {name: column.shape for name, column in frame.columns.items()}
+    if len(set(shapes.values())) != 1 or len(next(iter(shapes.values()))) != 1:
+        raise InputError(
+            f"{frame.name}: the columns must be equally long and one-dimensional, but have shapes "
+            f"{listing(shapes.items())}."
+        )
+    return frame
+
+
+def file_hash(path: Path) -> dict[str, str]:
+    with path.open("rb") as file:
+        return {path.name: hashlib.file_digest(file, "sha256").hexdigest()}
+
+
+def _read_hdf5(path: Path, dataset: str | None, names: Sequence[str]) -> Frame:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if dataset is not None and dataset not in file:
+                raise InputError(f"{path.name}: {unknown('dataset', dataset, file)}")
+            node = file[dataset or "/"]
+            while isinstance(node, h5py.Group) and len(node) == 1:
+                node = next(iter(node.values()))
+            if isinstance(node, h5py.Group):
+                columns = {
+                    name: item[()]
+                    for name, item in node.items()
+                    if isinstance(item, h5py.Dataset) and item.ndim == 1 and not item.dtype.names
+                }
+                if not columns:
+                    raise InputError(f"{path.name}: name the dataset to read, one of {listing(node)}.")
+            elif node.dtype.names:
+                columns = {name: node[name] for name in node.dtype.names}
+            else:
+                labels = list(names) or [as_text(label) for label in np.atleast_1d(node.attrs.get("columns", []))]
+                if node.ndim != 2 or len(labels) != node.shape[1]:
+                    raise InputError(
+                        f"{path.name}: {node.name} has shape {node.shape}, and needs a name for each column, as "
+                        "in an attribute 'columns'."
+                    )
+                columns = dict(zip(labels, node[()].T, strict=True))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+    return Frame(path.name, columns, hashes=file_hash(path))
