@@ -1,0 +1,157 @@
+"""Formulas as compiled functions of many points at once, cached across processes.
+
+Each set of formulas becomes a module in the cache folder, named by the hash of its structure. A
+second process finds the module and its machine code there, and imports neither SymPy nor a compiler.
+"""
+
+import hashlib
+import importlib.machinery
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from scanfit.formula.parse import Term
+from scanfit.io.output import replacing
+from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.errors import InputError
+from scanfit.runtime.jit import c_function, cache_root, inline, kernel
+from scanfit.runtime.pointers import call
+
+_POINTER = types.CPointer(types.float64)
+SIGNATURE = types.float64(
+    types.voidptr, _POINTER, types.intp, types.intp, types.intp, _POINTER, _POINTER, _POINTER, types.intp
+)
+
+
+class Pointwise(NamedTuple):
+    """A compiled function as kernels see it. Variables are numbered inputs first, and then parameters.
+
+    The derivatives of output i are the slopes `first[i]` to `first[i + 1]`, by those `variables`.
+    """
+
+    address: int
+    first: Ints
+    variables: Ints
+
+
+@inline
+def evaluate(
+    function: Pointwise,
+    inputs: Floats,
+    start: int,
+    stop: int,
+    parameters: Floats,
+    values: Floats,
+    slopes: Floats,
+    order: int,
+) -> None:
+    """Fill columns `start` to `stop` of `values` and, if `order` is 1, of `slopes`.
+
+    All three arrays are equally wide.
+    """
+    call(
+        function.address,
+        0,
+        (inputs, inputs.shape[1], np.intp(start), np.intp(stop), parameters, values, slopes, np.intp(order)),
+    )
+
+
+@kernel
+def evaluate_all(address: int, inputs: Floats, parameters: Floats, values: Floats, slopes: Floats) -> None:
+    call(
+        address,
+        0,
+        (
+            inputs,
+            inputs.shape[1],
+            np.intp(0),
+            inputs.shape[1],
+            parameters,
+            values,
+            slopes,
+            np.intp(len(slopes) > 0),
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class Compiled:
+    pointwise: Pointwise
+    code: Any  # keeps the machine code alive
+
+    def __call__(self, inputs: Floats, parameters: Floats) -> Floats:
+        """The outputs for inputs of shape (inputs, points)."""
+        values = np.empty((len(self.pointwise.first) - 1, inputs.shape[1]))
+        evaluate_all(
+            self.pointwise.address,
+            np.ascontiguousarray(inputs, float),
+            np.array(parameters, float),
+            values,
+            np.empty((0, 0)),
+        )
+        return values
+
+    def slopes(self, inputs: Floats, parameters: Floats) -> Floats:
+        """The derivatives, with shape (outputs, variables, points)."""
+        address, first, variables = self.pointwise
+        values, slopes = (
+            np.empty((len(first) - 1, inputs.shape[1])),
+            np.zeros((max(len(variables), 1), inputs.shape[1])),
+        )
+        evaluate_all(address, np.ascontiguousarray(inputs, float), np.array(parameters, float), values, slopes)
+        dense = np.zeros((len(values), len(inputs) + len(parameters), inputs.shape[1]))
+        dense[np.repeat(np.arange(len(values)), np.diff(first)), variables] = slopes[: len(variables)]
+        return dense
+
+
+def pointwise(code: Any, n_outputs: int, pattern: Sequence[tuple[int, int]]) -> Compiled:
+    rows, variables = np.array(pattern, np.int64).reshape(-1, 2).T
+    return Compiled(
+        Pointwise(int(code.address), np.searchsorted(rows, np.arange(n_outputs + 1)), variables.copy()), code
+    )
+
+
+def compile_formulas(
+    outputs: Sequence[Term], inputs: Sequence[str], parameters: Sequence[str], varying: Sequence[str]
+) -> Compiled:
+    """A function of `inputs`, which differ between points, and `parameters`; with its derivatives by `varying`."""
+    slots = {name: slot for slot, name in enumerate([*inputs, *parameters])}
+    numbered = tuple(
+        term.substitute({name: Term("name", value=slot) for name, slot in slots.items()}) for term in outputs
+    )
+    return _compile(numbered, len(inputs), len(parameters), tuple(sorted(slots[name] for name in varying)))
+
+
+@cache
+def _compile(outputs: tuple[Term, ...], n_inputs: int, n_parameters: int, varying: tuple[int, ...]) -> Compiled:
+    structure = (
+        [[(part.kind, part.value) for part in term.walk()] for term in outputs],
+        n_inputs,
+        n_parameters,
+        varying,
+    )
+    digest = hashlib.sha256(repr(structure).encode() + Path(__file__).with_name("generate.py").read_bytes()).hexdigest()
+    name, path, source = f"scanfit_formula_{digest[:24]}", None, None
+    with suppress(OSError, RuntimeError):
+        (cache_root() / "formulas").mkdir(parents=True, exist_ok=True)
+        path = cache_root() / "formulas" / f"{name}.py"
+    if path is None or not path.is_file():
+        from scanfit.formula.generate import generate
+
+        source = generate(outputs, n_inputs, n_parameters, varying)[0]
+        with suppress(InputError, TypeError), replacing(path) as draft:  # type: ignore[arg-type]
+            draft.write_text(source)
+    module = sys.modules[name] = ModuleType(name)
+    if path is not None and path.is_file():
+        importlib.machinery.SourceFileLoader(name, str(path)).exec_module(module)
+    else:
+        exec(source or "", vars(module))  # our own generated text, where it cannot be saved
+    return pointwise(c_function(module.evaluate, SIGNATURE, allocates=False), len(outputs), module.PATTERN)

@@ -1,0 +1,55 @@
+"""Intervals from refits to resampled residuals."""
+
+import numpy as np
+
+from scanfit.ode.data import Data
+from scanfit.ode.limit import Solution, solve_limit
+from scanfit.optimize import status
+from scanfit.runtime.arrays import Floats
+from scanfit.runtime.workers import Workers
+
+_BATCH = 64
+
+
+def resampled_fits(solution: Solution, data: Data, count: int, rng: np.random.Generator, workers: Workers) -> Floats:
+    """The free values refitted to each of `count` data sets; NaN where a refit did not converge.
+
+    Residuals are drawn within each observable, after correcting for each one's leverage: the fit has
+    absorbed part of the noise, and raw residuals would give intervals that are too short.
+    """
+    lengths = np.linalg.norm(solution.jacobian, axis=0)
+    left, values, _ = np.linalg.svd(solution.jacobian / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    leverage = np.minimum(np.sum(left[:, values > 1e-8] ** 2, axis=1), 0.99)
+    residuals = (data.values - solution.fitted) * np.sqrt(data.weights / (1 - leverage))
+    pools = [np.flatnonzero(data.observable == j) for j in range(len(data.observables))]
+    samples = []
+    with workers.stage("Bootstrap", count):
+        for start in range(0, count, _BATCH):
+            measured = np.tile(solution.fitted, (min(_BATCH, count - start), 1))
+            for rows in pools:
+                measured[:, rows] += rng.choice(
+                    residuals[rows] - residuals[rows].mean(), (len(measured), len(rows))
+                ) / np.sqrt(data.weights[rows])
+            with workers.stage("Refitting", None):
+                job = solve_limit(
+                    solution.system, np.tile(solution.individual, (len(measured), 1)), workers, 200, measured
+                )
+            samples.append(
+                np.where(job.outcomes[:, :1] <= status.SINGULAR, job.individuals[:, : len(solution.free)], np.nan)
+            )
+            workers.advance(len(measured))
+    return np.vstack([np.empty((0, len(solution.free))), *samples])
+
+
+def intervals(samples: Floats, df: int) -> Floats:
+    """95% percentile intervals, widened as Student's t is wider than the normal (Hesterberg 2015).
+
+    Shape (values, 2).
+    """
+    from scipy.special import ndtr, stdtrit
+
+    kept = samples[~np.isnan(samples).any(axis=1)]
+    if len(kept) < 2:
+        return np.full((samples.shape[1], 2), np.nan)
+    tail = ndtr(stdtrit(max(df, 1), 0.025))
+    return np.asarray(np.quantile(kept, [tail, 1 - tail], axis=0, method="weibull").T.copy())

@@ -1,0 +1,177 @@
+"""A problem's measurements, as one list with weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scanfit.formula.parse import name_term
+from scanfit.io.frame import Frame, read_frame
+from scanfit.ode.problem import Observable, Problem
+from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
+
+
+@dataclass(frozen=True)
+class Data:
+    """A row for each measurement. `experiment` and `observable` index the two lists of names.
+
+    With these `weights`, the weighted sum of squares is ry; times `unit`, it is the misfit as reported.
+    """
+
+    experiments: list[str]
+    observables: dict[str, Observable]
+    initial_times: Floats
+    experiment: Ints
+    observable: Ints
+    times: Floats
+    values: Floats
+    weights: Floats
+    unit: float
+    hashes: dict[str, str]
+
+
+def _frames(problem: Problem, data: Any) -> list[tuple[str | None, Frame]]:
+    """The tables, each with its experiment's name if it holds just one."""
+    dataset, columns = problem.data.get("dataset"), problem.data.get("columns", ())
+    if data is not None:
+        return [(None, read_frame(data, dataset, columns))]
+    files: list[tuple[str | None, str]] = [
+        (name, entry.file) for name, entry in problem.experiments.items() if entry.file
+    ]
+    files += [(None, problem.data["file"])] if "file" in problem.data else []
+    if not files:
+        raise InputError(f"{problem.at('data')}: no data are given. Name a `file` there, or use --data.")
+    return [(name, read_frame(problem.folder / file, dataset, columns)) for name, file in files]
+
+
+def _column(problem: Problem, frame: Frame, name: str | float, *keys: str) -> Floats:
+    if isinstance(name, str) and name not in frame.columns:
+        raise InputError(f"{problem.at(*keys)}: {frame.name} lacks a column. {unknown('column', name, frame.columns)}")
+    return frame.numeric(name) if isinstance(name, str) else np.full(len(frame), name)
+
+
+def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
+    frames = _frames(problem, data)
+    present = {name for _, frame in frames for name in frame.columns}
+    observables = problem.observables or {
+        name: Observable(name_term(name), name) for name in problem.states if name in present
+    }
+    if not observables:
+        raise InputError(
+            f"{problem.at('equations')}: no column of the data ({listing(frames[0][1].columns)}) is named after "
+            "a state. Add [observables]."
+        )
+    if not problem.observables and (hidden := [name for name in problem.states if name not in present]):
+        notes.info(
+            f"No column is named after {listing(hidden)}: took {'it' if len(hidden) == 1 else 'them'} as hidden."
+        )
+    experiments: dict[str, int] = {}
+    parts, missing = [], 0
+    for own, frame in frames:
+        times = _column(problem, frame, problem.time, "data", "time")
+        labels = np.full(len(frame), own or "", object)
+        if own is None and "experiment" in problem.data:
+            if problem.data["experiment"] not in frame.columns:
+                _column(problem, frame, problem.data["experiment"], "data", "experiment")
+            labels = frame.text(problem.data["experiment"])
+        for number, (name, observable) in enumerate(observables.items()):
+            if observable.column in present and observable.column not in frame.columns:
+                continue
+            values, sigma, weight = (
+                _column(problem, frame, source, "observables", name)
+                for source in (observable.column, observable.sigma, observable.weight)
+            )
+            known = ~np.isnan(values) & (weight != 0)
+            missing += int(np.isnan(values).sum())
+            faults = {
+                "time": ~np.isfinite(times),
+                "value": np.isinf(values),
+                "sigma": ~((sigma > 0) & (sigma < np.inf)),
+                "weight": ~((weight > 0) & (weight < np.inf)),
+            }
+            for what, bad in faults.items():
+                for row in np.flatnonzero(bad & known)[:1]:
+                    raise InputError(
+                        f"{frame.place(row)}: the {what} of '{name}' must be a "
+                        f"finite{' positive' * (what[0] in 'sw')} number."
+                    )
+            numbers = [experiments.setdefault(label, len(experiments)) for label in labels[known]]
+            parts.append(
+                (
+                    np.array(numbers, np.int64),
+                    np.full(len(numbers), number),
+                    times[known],
+                    values[known],
+                    weight[known] / sigma[known] ** 2,
+                )
+            )
+    experiment, observable_of, times, values, weights = map(np.concatenate, zip(*parts, strict=True))
+    if empty := [name for number, name in enumerate(observables) if not (observable_of == number).any()]:
+        raise InputError(f"{problem.at('observables', empty[0])}: the data hold no value for {listing(empty)}.")
+    if missing:
+        notes.info(f"Left out {counted(missing, 'missing value')}.")
+    for name in problem.experiments:
+        if name not in experiments:
+            raise InputError(
+                f"{problem.at('experiments', name)}: the data have no such experiment; they have: "
+                f"{listing(filter(None, experiments))}."
+            )
+    starts = np.array(
+        [_initial_time(problem, name, times[experiment == number], notes) for name, number in experiments.items()]
+    )
+    weights, unit = _normalised(problem, list(observables), observable_of, values, weights)
+    order = np.lexsort((times, observable_of, experiment))
+    hashes = problem.hashes | {name: digest for _, frame in frames for name, digest in frame.hashes.items()}
+    return Data(
+        list(experiments),
+        observables,
+        starts,
+        experiment[order],
+        observable_of[order],
+        times[order],
+        values[order],
+        weights[order],
+        unit,
+        hashes,
+    )
+
+
+def _initial_time(problem: Problem, name: str, times: Floats, notes: Notes) -> float:
+    own = problem.experiments[name].initial_time if name in problem.experiments else None
+    start = problem.initial_time if own is None else own
+    if start is None:
+        start = float(times.min())
+        if start != 0 and any(term is not None for term in problem.initial.values()):
+            notes.warn(
+                f"The initial values hold at the first time in the data, {start:g}. If they hold at 0, set "
+                "initial_time = 0 under [data]."
+            )
+    if times.min() < start:
+        raise InputError(
+            f"{problem.at('data', 'initial_time')}: the data begin at {times.min():g}, before the initial time "
+            f"{start:g}."
+        )
+    if times.max() == start:
+        raise InputError(
+            f"{problem.at('data')}: {f'the experiment {name} has' if name else 'there are'} no data after the "
+            "initial time."
+        )
+    return start
+
+
+def _normalised(
+    problem: Problem, names: list[str], observable: Ints, values: Floats, weights: Floats
+) -> tuple[Floats, float]:
+    """Eqs. 2.6 and 4.14 of Carlquist (2019). A plain sum of squares is scaled alike, but reported as it is."""
+    sizes = np.bincount(observable, weights * values**2)
+    if problem.weights == "range":
+        sizes = np.array([np.ptp(values[observable == number]) for number in range(len(names))]) ** 2
+    if problem.weights != "none" and not sizes.all():
+        raise InputError(
+            f"{problem.at('fit', 'weights')}: '{names[int(sizes.argmin())]}' has no size to be scaled by. Use "
+            'weights = "none".'
+        )
+    weights = weights if problem.weights == "none" else weights / sizes[observable]
+    total = float(weights @ values**2) or 1.0
+    return weights / total, total if problem.weights == "none" else 1.0

@@ -1,0 +1,185 @@
+"""Overlapping-niche descent (Carlquist 2019, appendix C): a genetic algorithm over many values of lambda at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from scanfit.ode.starts import Starts, draw_between
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.workers import Workers
+
+TOLERANCE = 1e-3  # the thesis's stopping rule: no niche's r fell by this share in a generation
+_FIRST_STARTS = 4
+_CLIMB_FROM = (1e-2, 3e1)  # the odds at which a random individual starts its way up
+_NEGLIGIBLE = 1e-16
+
+
+@dataclass
+class Brood:
+    """Individuals, each with the odds at which it begins and ends its descent."""
+
+    individuals: Floats
+    odds: Floats
+    fresh: Floats
+    rivals: Floats
+    momenta: Floats  # the point before, and Nesterov's theta
+
+
+# Improves a brood in place, and returns each individual's ry, ry_hat and r_dx.
+Descend: TypeAlias = Callable[[Brood], Floats]
+
+
+def niche_odds(count: int) -> Floats:
+    """Eq. 3.10: lambda / (1 - lambda), evenly spaced in its logarithm."""
+    return np.logspace(-6, 6, count)
+
+
+def r_of(parts: Floats, odds: Array) -> Floats:
+    rest = 1 / (1 + odds)
+    return np.asarray(rest * (parts[..., 0] + rest * parts[..., 1] + odds * parts[..., 2]))
+
+
+class Population:
+    """One parent for each entry of `odds`. Entries with the same odds are places in one niche.
+
+    Attributes
+    ----------
+    runners_up
+        The best random offspring of each generation, which may hold basins that no parent does.
+    """
+
+    def __init__(self, odds: Floats, starts: Starts, descend: Descend, climbing: bool) -> None:
+        self.odds, self.starts, self.descend, self.rng, self.climbing = (
+            odds,
+            starts,
+            descend,
+            starts.rng,
+            climbing,
+        )
+        self.n_free, self.n_states = len(starts.model.names), len(starts.model.states)
+        free, states = starts.model.components()
+        self._component = np.concatenate([free, np.tile(states, len(starts.mesh.times))]).astype(np.int64)
+        self.generation, self.converged = 0, False
+        self.parents, self.parts = np.empty((0, len(self._component))), np.empty((0, 3))
+        self._momenta, self._before = np.empty((0, len(self._component) + 1)), self.parents
+        self.changes = np.ones(len(odds))
+        self.runners_up: list[Floats] = []
+
+    def evolve(self, most_generations: int, workers: Workers) -> bool:
+        """Run until the stopping rule is met. False if no individual is ever finite."""
+        with workers.stage("Generations", None):
+            while self.generation < most_generations and not self.converged:
+                if self.generation:
+                    self._select(self._reproduce())
+                for attempt in range(8):
+                    if not len(self.parents):
+                        self._select(self._founders(attempt))
+                if not len(self.parents):
+                    return False
+                self.generation += 1
+                self.converged = self.generation > 2 and bool((self.changes < TOLERANCE).all())
+                workers.advance(1)
+        return True
+
+    def _brood(self, individuals: Floats, niches: Ints, fresh: bool = False, momenta: Floats | None = None) -> Brood:
+        odds, rivals = np.tile(self.odds[niches, None], 2), np.full(len(niches), np.inf)
+        if fresh and self.climbing:
+            odds[:, 0] = np.minimum(odds[:, 0], draw_between(self.rng, *_CLIMB_FROM, len(niches)))
+        if len(self.parents):
+            rivals = r_of(self.parts, self.odds)[niches]
+        momenta = np.column_stack([individuals, np.ones(len(niches))]) if momenta is None else momenta
+        return Brood(individuals, odds, np.full(len(niches), float(fresh)), rivals, momenta)
+
+    def _founders(self, attempt: int) -> list[Brood]:
+        """The first generation.
+
+        Climbers pass through the lower niches anyway, so a few that aim for the top will do.
+        """
+        niches = np.arange(len(self.odds))
+        if self.climbing:
+            niches = np.full(_FIRST_STARTS * (2 + 8 * attempt), len(self.odds) - 1)
+        return [self._brood(self.starts(len(niches)), niches, fresh=True)]
+
+    def _reproduce(self) -> list[Brood]:
+        rng, niches = self.rng, np.arange(len(self.odds))
+        fitness = 1 / np.maximum(r_of(self.parts[None], self.odds[:, None]), 1e-300)  # of each parent in each niche
+
+        def chosen(weights: Floats) -> Ints:
+            return np.asarray(
+                (np.cumsum(weights, axis=1) < rng.random((len(weights), 1)) * weights.sum(axis=1, keepdims=True)).sum(
+                    axis=1
+                )
+            )
+
+        # High momentum: the whole of the last generation's move, once more.
+        swing = np.column_stack([self._before, np.minimum(self._momenta[:, -1], 0.05)])
+        moved = np.flatnonzero((self._before != self.parents).any(axis=1) & (self.changes < 1))
+        ahead = (2 * self.parents - self._before) if self.climbing else self.parents
+        # One sexual offspring in each niche, and as many again where the change was greatest.
+        mating = np.append(
+            niches, rng.choice(niches, len(niches), p=(self.changes + 1e-12) / (self.changes + 1e-12).sum())
+        )
+        strangers = self.starts(len(niches))
+        if self._component.max() > 0:  # a model in independent parts can have one part renewed at a time
+            renewed = self._component == rng.integers(self._component.max() + 1, size=(len(niches), 1))
+            strangers = np.where(renewed | (rng.random((len(niches), 1)) < 0.25), strangers, self.parents)
+        return [
+            self._brood(self.parents.copy(), niches, momenta=self._momenta.copy()),
+            self._brood(ahead[moved], moved, momenta=swing[moved]),
+            self._brood(self.parents[chosen(fitness * (1 - np.eye(len(niches))))], niches),
+            self._brood(self._crossed(chosen(fitness[mating]), chosen(fitness[mating])), mating),
+            self._brood(strangers, niches, fresh=True),
+        ]
+
+    def _crossed(self, mothers: Ints, fathers: Ints) -> Floats:
+        """Eqs.
+
+        E.5 and E.6: each parameter from either parent, the states from one up to a point in time, all perturbed.
+        """
+        rng, count, n_nodes = self.rng, len(mothers), len(self.starts.mesh.times)
+        maternal = np.hstack(
+            [
+                rng.random((count, self.n_free)) < 0.5,
+                np.repeat(np.arange(n_nodes) < rng.integers(1, n_nodes, (count, 1)), self.n_states, axis=1),
+            ]
+        )
+        if self._component.max() > 0:
+            by_part = (rng.random((count, self._component.max() + 1)) < 0.5)[:, self._component]
+            maternal = np.where(rng.random((count, 1)) < 0.5, by_part, maternal)
+        spread = np.maximum(np.where(maternal, self.changes[mothers, None], self.changes[fathers, None]), 1e-2)
+        noise = spread * rng.standard_normal(maternal.shape)
+        if self.climbing:  # a jagged start wastes Newton steps on smoothing, so each state gets one factor
+            noise[:, self.n_free :] = np.tile(0.3 * noise[:, self.n_free : self.n_free + self.n_states], n_nodes)
+        factors = np.hstack([10 ** noise[:, : self.n_free], np.abs(1 + noise[:, self.n_free :])])
+        return np.asarray(np.where(maternal, self.parents[mothers], self.parents[fathers]) * factors)
+
+    def _select(self, broods: list[Brood]) -> None:
+        """Let all descend. Then each niche keeps the best of all, whichever niche it came from."""
+        brood = Brood(*(np.concatenate([getattr(part, name) for part in broods]) for name in Brood.__annotations__))
+        parts = self.descend(brood)
+        if (
+            random := np.flatnonzero(
+                (brood.fresh > 0) & (brood.odds[:, 1] >= min(1e2, self.odds[-1])) & np.isfinite(parts[:, 0])
+            )
+        ).size:
+            self.runners_up.append(
+                brood.individuals[random[np.argmin(r_of(parts[random], np.array(min(1e2, self.odds[-1]))))]]
+            )
+        individuals, momenta, parts = (
+            np.vstack([self.parents, brood.individuals]),
+            np.vstack([self._momenta, brood.momenta]),
+            np.vstack([self.parts, parts]),
+        )
+        alive = np.flatnonzero(np.isfinite(parts).all(axis=1))
+        if not len(alive):
+            return
+        ranked = np.argsort(r_of(parts[alive][None], self.odds[:, None]), axis=1, kind="stable")
+        place = np.arange(len(self.odds)) - np.searchsorted(self.odds, self.odds)
+        winners = alive[ranked[np.arange(len(self.odds)), place % len(alive)]]
+        if len(self.parents):
+            before = r_of(self.parts, self.odds)
+            self.changes = np.clip((before - r_of(parts[winners], self.odds)) / (before + _NEGLIGIBLE), 0, 1)
+        self._before = self.parents if len(self.parents) else individuals[winners]
+        self.parents, self.parts, self._momenta = individuals[winners], parts[winners], momenta[winners]

@@ -1,0 +1,279 @@
+"""The limit problem: the least ry among exact solutions of the discrete equations.
+
+The states are found panel by panel with Newton's method, and their derivatives by the free values
+with the same matrix. That leaves a small least-squares problem in the free values alone.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scanfit.formula.compile import evaluate
+from scanfit.ode.arrays import System, Values, new_values, start_experiment
+from scanfit.optimize.lu import factor_lu, solve_lu
+from scanfit.optimize.newton import Rules, minimise
+from scanfit.optimize.objective import Problem
+from scanfit.optimize.quadratic import new_model, smooth_function
+from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.jit import inline, leaf, routine
+from scanfit.runtime.pointers import call, keep, pointer_to, view
+from scanfit.runtime.tasks import DONE, STOP, task
+
+
+class Shot(NamedTuple):
+    """One thread's workspace."""
+
+    system: System
+    measured: Floats
+    guide: Floats  # an individual whose states start Newton's method
+    sizes: Floats  # of the states
+    values: Values
+    sensitivities: Floats  # (nodes * states, free values)
+    jacobian: Floats  # (measurements, free values), weighted
+    matrix: Floats
+    order: Ints
+    change: Floats
+    stop: Ints
+
+
+class Shots(NamedTuple):
+    """Individuals to improve in place, each against its own row of `measured`, or all against the only one."""
+
+    system: System
+    function: int  # the address of `misfit`
+    rules: Rules
+    individuals: Floats
+    measured: Floats
+    outcomes: Floats  # status, ry and iterations
+    fitted: Floats  # (individuals, measurements); or empty
+    jacobians: Floats  # likewise
+
+
+@routine
+def new_shot(system: System, measured: Floats, guide: Floats, stop: Ints) -> Shot:
+    nx, n_free, n = len(system.equations.lower), system.equations.n_free, len(system.mesh.times)
+    sizes, size = np.full(nx, 1e-300), 2 * nx
+    for k in range(n):
+        for i in range(nx):
+            sizes[i] = max(sizes[i], abs(guide[n_free + k * nx + i]))
+    buffers = (
+        np.zeros((n * nx, n_free)),
+        np.zeros((len(measured), n_free)),
+        np.zeros((size, size)),
+        np.zeros(size, np.int64),
+        np.zeros((size, 1)),
+    )
+    return Shot(
+        system,
+        measured,
+        guide,
+        sizes,
+        new_values(system),
+        buffers[0],
+        buffers[1],
+        buffers[2],
+        buffers[3],
+        buffers[4],
+        stop,
+    )
+
+
+def example_shot(system: System) -> Shot:
+    """A workspace with the right types and nothing in it."""
+    flat, table, whole = np.empty(0), np.empty((0, 0)), np.empty(0, np.int64)
+    return Shot(
+        system,
+        flat,
+        flat,
+        flat,
+        Values(*[table] * len(Values._fields)),
+        table,
+        table,
+        table,
+        whole,
+        table,
+        whole,
+    )
+
+
+@task
+def shoot(data: Any, number: int, pulse: Any) -> float:
+    job: Shots = data[0]
+    system, v = job.system, job.individuals[number]
+    nx, n_free = len(system.equations.lower), system.equations.n_free
+    shot = new_shot(system, job.measured[number % len(job.measured)], v, view(pulse, 2))
+    problem, free = Problem(job.function, pointer_to(shot)), v[:n_free].copy()
+    status, value, iterations = minimise(new_model(problem, system.limits), free, job.rules, np.empty((0, 0)))
+    job.outcomes[number, 0], job.outcomes[number, 1], job.outcomes[number, 2] = status, 2 * value, iterations
+    if value < math.inf:
+        call(problem.address, problem.data, (free, np.empty(n_free), np.empty((n_free, n_free))))
+        for a in range(n_free):
+            v[a] = free[a]
+        for k in range(len(system.mesh.times)):
+            for i in range(nx):
+                v[n_free + k * nx + i] = shot.values.inputs[i, k]
+        for row in range(len(shot.measured) if len(job.fitted) else 0):
+            job.fitted[number, row] = shot.values.observed[system.targets.observable[row], system.targets.node[row]]
+            for a in range(n_free):
+                job.jacobians[number, row, a] = shot.jacobian[row, a]
+    keep(shot)
+    pulse[DONE] += 1
+    return 1.0
+
+
+@smooth_function
+def misfit(data: Any, x: Any, slope: Any, curvature: Any) -> float:
+    """ry / 2."""
+    shot: Shot = data[0]
+    equations, mesh, targets, values = (
+        shot.system.equations,
+        shot.system.mesh,
+        shot.system.targets,
+        shot.values,
+    )
+    nx, n_free, sensitivities = len(equations.lower), equations.n_free, shot.sensitivities
+    steps = 2 if mesh.quadrature.shape[1] == 3 else 1
+    for e in range(len(mesh.first) - 1):
+        first, stop = mesh.first[e], mesh.first[e + 1]
+        start_experiment(equations, values, view(x, n_free), e, first, 1)
+        for i in range(nx):
+            for a in range(n_free):
+                sensitivities[first * nx + i, a] = 0.0
+            row = equations.start_of[e, i]
+            for entry in range(equations.start.first[row], equations.start.first[row + 1]):
+                _chain(
+                    shot,
+                    e,
+                    first,
+                    equations.start.variables[entry],
+                    values.d_start[entry, first],
+                    sensitivities[first * nx + i],
+                )
+        evaluate(equations.slope, values.inputs, first, first + 1, values.slots[e], values.slope, values.d_slope, 1)
+        for k in range(first + 1, stop, steps):
+            if shot.stop[STOP] or not (_solve_panel(shot, e, k, steps, True) or _solve_panel(shot, e, k, steps, False)):
+                return math.inf
+            _carry_sensitivities(shot, e, k, steps)
+        evaluate(
+            equations.observe,
+            values.inputs,
+            first,
+            stop,
+            values.slots[e],
+            values.observed,
+            values.d_observed,
+            1,
+        )
+    for a in range(n_free):
+        slope[a] = 0.0
+        for b in range(a + 1):
+            curvature[a * n_free + b] = 0.0
+    value = 0.0
+    for row in range(len(shot.measured)):
+        j, k, root, own = (
+            targets.observable[row],
+            targets.node[row],
+            math.sqrt(targets.weights[row]),
+            shot.jacobian[row],
+        )
+        residual = root * (values.observed[j, k] - shot.measured[row])
+        value += 0.5 * residual * residual
+        for a in range(n_free):
+            own[a] = 0.0
+        for entry in range(equations.observe.first[j], equations.observe.first[j + 1]):
+            _chain(
+                shot,
+                mesh.experiment[k],
+                k,
+                equations.observe.variables[entry],
+                root * values.d_observed[entry, k],
+                own,
+            )
+        for a in range(n_free):
+            slope[a] += residual * own[a]
+            for b in range(a + 1 if own[a] != 0.0 else 0):
+                curvature[a * n_free + b] += own[a] * own[b]
+    return value
+
+
+@inline
+def _chain(shot: Shot, e: int, k: int, variable: int, amount: float, out: Floats) -> None:
+    """Add `amount` times the derivatives, by the free values, of one variable at node k."""
+    equations = shot.system.equations
+    nx = len(equations.lower)
+    if variable < nx:
+        for a in range(len(out)):
+            out[a] += amount * shot.sensitivities[np.uint64(k * nx + variable), a]
+    elif equations.slots[e, variable - nx - 1] < equations.n_free:
+        out[equations.slots[e, variable - nx - 1]] += amount
+
+
+@leaf
+def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
+    """Newton's method for the nodes from k on, started from the guide's increments or from the node before."""
+    equations, mesh, values, matrix, change = (
+        shot.system.equations,
+        shot.system.mesh,
+        shot.values,
+        shot.matrix,
+        shot.change,
+    )
+    nx, n_free, x = len(equations.lower), equations.n_free, shot.values.inputs
+    size = steps * nx
+    for node in range(k, k + steps):
+        for i in range(nx):
+            x[i, node] = x[i, node - 1] + (
+                shot.guide[n_free + node * nx + i] - shot.guide[n_free + (node - 1) * nx + i] if guided else 0.0
+            )
+    error = before = math.inf
+    for _ in range(12 if guided else 40):
+        evaluate(equations.slope, x, k, k + steps, values.slots[e], values.slope, values.d_slope, 1)
+        for r in range(size):
+            node, i = k + r // nx, r % nx
+            for c in range(size):
+                matrix[r, c] = 1.0 if c == r else -1.0 if c == r - nx else 0.0
+            change[r, 0] = x[i, node - 1] - x[i, node]
+            for b in range(mesh.quadrature.shape[1]):
+                at, weight = mesh.base[node] + b, mesh.quadrature[node, b] / mesh.rate[node]
+                change[r, 0] += weight * values.slope[i, at]
+                for entry in range(equations.slope.first[i], equations.slope.first[i + 1] if at >= k else 0):
+                    if equations.slope.variables[entry] < nx:
+                        matrix[r, (at - k) * nx + equations.slope.variables[entry]] -= (
+                            weight * values.d_slope[entry, at]
+                        )
+        if not factor_lu(matrix, size, shot.order):
+            return False
+        if error < 1e-8 or before <= error < 1e-6:  # convergence is quadratic, so what is left is rounding
+            return True
+        solve_lu(matrix, size, shot.order, change)
+        before, error = error, 0.0
+        for r in range(size):
+            x[r % nx, k + r // nx] += change[r, 0]
+            error += abs(change[r, 0]) / (abs(x[r % nx, k + r // nx]) + 1e-7 * shot.sizes[r % nx])
+        if not error < math.inf:
+            return False
+    return False
+
+
+@leaf
+def _carry_sensitivities(shot: Shot, e: int, k: int, steps: int) -> None:
+    equations, mesh, sensitivities = shot.system.equations, shot.system.mesh, shot.sensitivities
+    nx = len(equations.lower)
+    for r in range(steps * nx):
+        node, i, out = k + r // nx, r % nx, sensitivities[k * nx + r]
+        for a in range(len(out)):
+            out[a] = sensitivities[(k - 1) * nx + i, a] if node == k else 0.0
+        for b in range(mesh.quadrature.shape[1]):
+            at, weight = mesh.base[node] + b, mesh.quadrature[node, b] / mesh.rate[node]
+            for entry in range(equations.slope.first[i], equations.slope.first[i + 1]):
+                if at < k or equations.slope.variables[entry] > nx:
+                    _chain(
+                        shot,
+                        e,
+                        at,
+                        equations.slope.variables[entry],
+                        weight * shot.values.d_slope[entry, at],
+                        out,
+                    )
+    solve_lu(shot.matrix, steps * nx, shot.order, sensitivities[k * nx : (k + steps) * nx])
