@@ -1,0 +1,337 @@
+"""`fit_many`: curves by the million, each with its own status."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import h5py
+import numpy as np
+
+from scanfit.curve.inference import Fitted
+from scanfit.curve.kernel import Fits, Points
+from scanfit.curve.model import Model
+from scanfit.curve.options import Noise, Solver
+from scanfit.curve.sample import family_of, read_columns, response_of, weighted
+from scanfit.curve.solving import fit_points, make_plan
+from scanfit.io.frame import file_hash
+from scanfit.io.output import Columns, PathLike, records, text_table
+from scanfit.io.result import Result
+from scanfit.io.store import axes, creating, is_hdf5, label, mapped, provenance, write_record
+from scanfit.optimize import status
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import workers_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CHUNK_POINTS = 2_000_000
+_MOST_IN_JSON = 100_000
+_FIELDS = {"values": "f8", "errors": "f8", "deviance": "f8", "n": "i4", "status": "i1"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BatchResult(Result):
+    """Many fits of one model. If they went to a file, the arrays are mapped from it and not held in memory.
+
+    Attributes
+    ----------
+    by, groups : shape (curves, len(by))
+        The grouping columns, and each curve's values of them.
+    values, errors : shape (curves, parameters)
+        An error is NaN for what is undetermined or on a bound.
+    deviance, n
+        For the normal family, the weighted residual sum of squares; and the points used.
+    status, statuses, counts
+        Each curve's index into `statuses`, and how many curves have each.
+    """
+
+    kind: ClassVar[str] = "curve.batch"
+    model: str
+    family: str
+    information: str
+    names: tuple[str, ...] = axes("parameter")
+    by: tuple[str, ...]
+    groups: Array = axes("curve", "by")
+    values: Floats = axes("curve", "parameter")
+    errors: Floats = axes("curve", "parameter")
+    deviance: Floats = axes("curve")
+    n: Array = axes("curve")
+    status: Array = axes("curve")
+    statuses: tuple[str, ...] = axes("status")
+    counts: Ints = axes("status")
+
+    @property
+    def converged(self) -> Array:
+        """A mask of the curves that converged."""
+        return np.asarray(self.status < status.SINGULAR)
+
+    @property
+    def _failed(self) -> bool:
+        return not self.counts[: status.SINGULAR].any()
+
+    def _rows(self, rows: slice) -> Columns:
+        columns: dict[str, Any] = dict(zip(self.by, self.groups[rows].T, strict=True)) or {
+            "curve": np.arange(*rows.indices(len(self.n)))
+        }
+        for a, name in enumerate(self.names):
+            columns |= {name: self.values[rows, a], f"{name}_se": self.errors[rows, a]}
+        own = {
+            "rss" if self.family == "normal" else "deviance": self.deviance[rows],
+            "n": self.n[rows],
+            "converged": self.status[rows] < status.SINGULAR,
+        }
+        own |= {"status": np.array(self.statuses, object)[self.status[rows]]}
+        return columns | {f"{name}_fit" if name in columns else name: column for name, column in own.items()}
+
+    def _columns(self) -> Columns:
+        return self._rows(slice(None))
+
+    def _summary(self) -> dict[str, Any]:
+        counts = {name: count for name, count in zip(self.statuses, self.counts, strict=True) if count}
+        summary = {
+            "model": self.model,
+            "family": self.family,
+            "information": self.information,
+            "curves": len(self.n),
+            "counts": counts,
+        }
+        return summary | {
+            "converged": not self.counts[status.SINGULAR :].any(),
+            "fits": records(self._columns()) if len(self.n) <= _MOST_IN_JSON else None,
+        }
+
+    def _text(self) -> str:
+        head = self._rows(slice(20))
+        more = f"\n... and {len(self.n) - 20:,} more rows" * (len(self.n) > 20)
+        heading = (
+            f"{self.model}, {self.family}: {self.counts[: status.SINGULAR].sum():,} of "
+            f"{counted(len(self.n), 'curve')} converged"
+        )
+        return f"{heading}\n\n{text_table(head, dict.fromkeys(head, '.6g'))}{more}"
+
+    def _draw(self, figure: "Figure") -> None:
+        from scanfit.curve.plots import draw_batch
+
+        draw_batch(figure, self)
+
+
+def holds_curves(data: Any, dataset: str | None) -> bool:
+    """Whether the data are arrays with a row for each curve, and not a table."""
+    if isinstance(data, str | os.PathLike) and is_hdf5(data):
+        with _opened(data) as file:
+            group = file.get(dataset or "/")
+            return isinstance(group, h5py.Group) and holds_curves(
+                {name: item for name, item in group.items() if "columns" not in item.attrs}, None
+            )
+    return isinstance(data, Mapping) and any(
+        len(getattr(item, "shape", ()) or np.shape(item)) == 2
+        for item in data.values()
+        if not isinstance(item, h5py.Group)
+    )
+
+
+def _opened(path: PathLike) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+
+
+class _Source:
+    """The curves, a chunk at a time."""
+
+    def __init__(self, data: Any, dataset: str | None, by: Sequence[str], stack: ExitStack, notes: Notes) -> None:
+        self.inputs, self.groups, self.order = "{}", np.empty((0, 0), object), None
+        self.columns: Mapping[str, Any]
+        if by:
+            self.columns = table = read_columns(data, dataset, notes)
+            labels, codes = table.frame.groups(by)
+            self.inputs, self.groups, self.order = (
+                table.frame.inputs,
+                np.array(labels, object),
+                np.argsort(codes, kind="stable"),
+            )
+            self.first, self.count = np.append(0, np.cumsum(np.bincount(codes))), len(labels)
+            return
+        if not holds_curves(data, dataset):
+            raise InputError(
+                "To fit many curves, name the column that tells them apart with --by, or give arrays with a "
+                "row for each curve."
+            )
+        if not isinstance(data, Mapping):
+            self.inputs, data = (
+                str(file_hash(Path(data))).replace("'", '"'),
+                stack.enter_context(_opened(data))[dataset or "/"],
+            )
+        self.columns = {
+            name: item if isinstance(item, h5py.Dataset) else np.asarray(item)
+            for name, item in data.items()
+            if not isinstance(item, h5py.Group)
+        }
+
+    def chunks(self, model: Model, noise: Noise) -> Iterator[Points]:
+        if self.order is not None:
+            y, weights = weighted(response_of(model, self.columns), noise, self.columns)
+            inputs = np.array([self.columns[name][self.order] for name in model.predictors]).reshape(-1, len(y))
+            yield Points(
+                self.first,
+                inputs,
+                np.zeros(len(inputs), np.int64),
+                y[self.order],
+                weights[self.order] if len(weights) else weights,
+            )
+            return
+        names = [*model.response.names, *model.predictors, *filter(None, [noise.trials, noise.sigma, noise.weights])]
+        shape = self.shape(model)
+        for name in names:
+            if name not in self.columns:
+                raise unknown("array", name, self.columns)
+            if self.columns[name].shape not in (shape, shape[1:]) or self.columns[name].dtype.kind not in "fiub":
+                raise InputError(
+                    f"'{name}' must hold numbers, with shape {shape} or {shape[1:]}, and not "
+                    f"{self.columns[name].shape}."
+                )
+        size = max(_CHUNK_POINTS // max(shape[1], 1), 1)
+        for start in range(0, shape[0], size):
+            own = {
+                name: np.asarray(
+                    self.columns[name][start : start + size]
+                    if self.columns[name].ndim == 2
+                    else self.columns[name][()],
+                    float,
+                )
+                for name in names
+            }
+            y, weights = weighted(response_of(model, own), noise, own)
+            inputs = np.zeros((len(model.predictors), max((own[name].size for name in model.predictors), default=0)))
+            for row, name in zip(inputs, model.predictors, strict=True):
+                row[: own[name].size] = own[name].ravel()
+            shared = np.array([own[name].ndim == 1 for name in model.predictors], np.int64)
+            yield Points(
+                shape[1] * np.arange(len(y) + 1),
+                inputs,
+                shared,
+                np.require(y.ravel(), requirements="W"),
+                weights.ravel(),
+            )
+
+    def shape(self, model: Model) -> tuple[int, ...]:
+        shape = (self.count, 0) if self.order is not None else tuple(self.columns[model.response.names[0]].shape)
+        if len(shape) != 2 or not shape[0]:
+            raise InputError(f"The response must have a row for each curve, but has shape {shape}.")
+        return shape
+
+
+def fit_many(
+    data: Any,
+    model: str | Callable[..., Any],
+    *,
+    by: str | Sequence[str] = (),
+    solver: Solver | None = None,
+    noise: Noise | None = None,
+    dataset: str | None = None,
+    out: PathLike | None = None,
+    run: Run | None = None,
+) -> BatchResult:
+    """Fit one model to many curves. A curve that cannot be fitted gets a status that says why, and the others go on.
+
+    Parameters
+    ----------
+    data, by
+        A table, and the column or columns that tell the curves apart. Or, without `by`, a mapping of
+        arrays or an HDF5 file of datasets (in the group `dataset`), which is read in chunks: the response
+        has shape (curves, points), and each other name that shape or (points,). NaN marks a missing point.
+    out
+        An HDF5 file to which the fits are written as they are made.
+
+    The other parameters are those of `fit`.
+    """
+    solver, noise, notes, by = (
+        solver or Solver(),
+        noise or Noise(),
+        Notes(),
+        (by,) if isinstance(by, str) else tuple(by),
+    )
+    with ExitStack() as stack:
+        source = _Source(data, dataset, by, stack, notes)
+        curve = Model(model, source.columns, solver, notes)
+        count, p, done, counts = source.shape(curve)[0], len(curve.free), 0, np.zeros(len(status.NAMES), np.int64)
+        shapes = {name: (count, p)[: 1 + (name in ("values", "errors"))] for name in _FIELDS}
+        file = out and stack.enter_context(creating(out, BatchResult.kind))
+        arrays: dict[str, Any] = {
+            name: label(file.create_dataset(name, shapes[name], kind), ("curve", "parameter"))
+            if file
+            else np.empty(shapes[name], kind)
+            for name, kind in _FIELDS.items()
+        }
+        workers, plan, family = stack.enter_context(workers_for(run)), None, ""
+        with workers.stage("Fitting curves", count):
+            for points in source.chunks(curve, noise):
+                if plan is None:
+                    family = family_of(points.y, noise, notes)
+                    plan = make_plan(curve, family, bool(noise.sigma), solver, _some_inputs(points))
+                fits = fit_points(points, plan, workers)
+                if curve.failure:
+                    raise curve.failure[0]
+                if noise.information != "expected":
+                    _other_errors(fits, points, curve, family, noise)
+                for name, array in arrays.items():
+                    array[done : done + len(fits.n)] = getattr(fits, name)
+                done, counts = done + len(fits.n), counts + np.bincount(fits.status, minlength=len(counts))
+                workers.advance(len(fits.n))
+        for code in np.flatnonzero(counts[status.SINGULAR :]) + status.SINGULAR:
+            which = f" ({listing(map('/'.join, source.groups[np.asarray(arrays['status']) == code]))})" if by else ""
+            notes.warn(
+                f"{counted(counts[code], 'curve')}{which} ended as {status.NAMES[code]}. "
+                f"{status.STATUSES[status.NAMES[code]]}"
+            )
+        result = BatchResult(
+            model=curve.text,
+            family=family,
+            information=noise.information,
+            names=tuple(curve.free),
+            by=by,
+            groups=source.groups,
+            statuses=status.NAMES,
+            counts=counts,
+            **arrays,
+            notes=tuple(notes),
+            provenance=provenance({"model": curve.text, "solver": solver, "noise": noise, "by": by}, source.inputs),
+        )
+        if file:
+            write_record(file, result)
+    return replace(result, **mapped(out, list(_FIELDS))) if out else result
+
+
+def _inputs_of(points: Points, rows: Ints, first: Ints) -> Floats:
+    return np.array(
+        [row[rows - first * shared] for row, shared in zip(points.inputs, points.shared, strict=True)]
+    ).reshape(-1, len(rows))
+
+
+def _some_inputs(points: Points) -> Floats:
+    rows = np.arange(min(len(points.y), 500))
+    return _inputs_of(points, rows, points.first[np.searchsorted(points.first, rows, "right") - 1])
+
+
+def _other_errors(fits: Fits, points: Points, model: Model, family: str, noise: Noise) -> None:
+    """Errors from the observed information or the scores, a curve at a time: far slower than the fits."""
+    for c in np.flatnonzero(fits.status < status.NOT_FINITE):
+        rows = np.arange(points.first[c], points.first[c + 1])
+        inputs, y, weights = (
+            _inputs_of(points, rows, points.first[c]),
+            points.y[rows],
+            points.weights[rows] if len(points.weights) else np.ones(len(rows)),
+        )
+        used = ~(np.isnan(y) | np.isnan(inputs).any(axis=0)) & (weights > 0)
+        fitted = Fitted(
+            model, family, bool(noise.sigma), inputs[:, used], y[used], weights[used], fits.values[c], fits.deviance[c]
+        )
+        fits.errors[c] = np.where(
+            np.isnan(fits.errors[c]), np.nan, np.sqrt(np.diag(fitted.covariance(noise.information)))
+        )
