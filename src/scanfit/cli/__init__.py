@@ -10,13 +10,14 @@ from typing import Annotated
 import typer
 
 import scanfit
-from scanfit.cli import qtl
+from scanfit.cli import assay, curve, ode, qtl
 from scanfit.cli.common import Export, command_group, grouped
 
-app = command_group(
-    "Compiled fitting scans. Exit status: 0 done, 2 bad input, 3 not converged, 130 interrupted."
-)
+app = command_group("Compiled fitting scans. Exit status: 0 done, 2 bad input, 3 not converged, 130 interrupted.")
 app.add_typer(qtl.app, name="qtl")
+app.add_typer(ode.app, name="ode")
+app.add_typer(curve.app, name="curve")
+app.add_typer(assay.app, name="assay")
 
 
 def _print_version(wanted: bool) -> None:
@@ -36,9 +37,7 @@ def _root(
 
 @app.command()
 @grouped
-def show(
-    file: Annotated[Path, typer.Argument(help="An HDF5 file that --out wrote.")], export: Export
-) -> None:
+def show(file: Annotated[Path, typer.Argument(help="An HDF5 file that --out wrote.")], export: Export) -> None:
     """Print, plot or export a stored result."""
     export.check(file)
     export.deliver(scanfit.load(file))
@@ -52,9 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:
-        print(
-            "Error: this run needs more memory than is free. Try a smaller part of the data.", file=sys.stderr
-        )
+        print("Error: this run needs more memory than is free. Try a smaller part of the data.", file=sys.stderr)
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)

@@ -1,0 +1,280 @@
+"""`infer`: each well's state and concentrations, and the population's prevalence."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from scanfit.assay.model import Model, as_model, concentrations_of, half_saturation, ligation
+from scanfit.assay.plates import STATES, Layout, Wells, blank_wells, read_plate, read_wells, report_flags
+from scanfit.assay.posterior import LEVELS, TABLE_SIZE, WELLS_IN_TASK, Assay, Batch, infer_wells
+from scanfit.io.output import Columns, PathLike, text_table
+from scanfit.io.result import Result
+from scanfit.io.store import axes, provenance
+from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.errors import InputError, Notes, counted
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import Workers, workers_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+UNEXPLAINED = "the model cannot explain it"
+_IMPLAUSIBLE = 1e-5  # times the density of readings spread evenly over the whole range
+_HIGHEST_WELLS = 400  # the capacity rests on these
+_LEAST_FOR_PRIOR = 10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class InferenceResult(Result):
+    """Each well's posterior. A flagged well has NaN throughout.
+
+    Attributes
+    ----------
+    model
+        With the prior that was used.
+    probabilities : shape (wells, 4)
+        Of none, first, second and mixed.
+    concentrations : shape (wells, 2, 3)
+        Each allele's posterior mean, and its 2.5% and 97.5% points.
+    prevalence : shape (2, 3)
+        Each allele's share of the population as the samples show it, with its 95% likelihood interval.
+    shown
+        The well, counted from 1, whose posterior `plot` draws.
+    """
+
+    kind: ClassVar[str] = "assay.inference"
+    model: Model
+    wells: Wells
+    probabilities: Floats = axes("well", "none, first, second, mixed")
+    concentrations: Floats = axes("well", "allele", "mean, low, high")
+    prevalence: Floats = axes("allele", "value, low, high")
+    shown: int
+
+    @property
+    def states(self) -> Array:
+        """Each well's most probable state, or "" if it is flagged."""
+        return np.where(
+            self.wells.flags == "", np.array(STATES, object)[np.nan_to_num(self.probabilities).argmax(axis=1)], ""
+        )
+
+    def _results(self) -> dict[str, Any]:
+        columns = {"state": self.states} | {
+            f"p_{state}": column for state, column in zip(STATES, self.probabilities.T, strict=True)
+        }
+        columns |= {
+            f"x{j + 1}_{name}": self.concentrations[:, j, k]
+            for j in range(2)
+            for k, name in enumerate(("mean", "low", "high"))
+        }
+        return columns | {"flag": self.wells.flags}
+
+    def _columns(self) -> Columns:
+        return self.wells.with_results(self._results())
+
+    def _summary(self) -> dict[str, Any]:
+        prevalence = [dict(zip(("value", "low", "high"), row, strict=True)) for row in self.prevalence]
+        summary = {
+            "wells": len(self.probabilities),
+            "flagged": np.sum(self.wells.flags != ""),
+            "counts": {state: np.sum(self.states == state) for state in STATES},
+        }
+        return summary | {
+            "prevalence": prevalence,
+            "prior": {"prevalence": self.model.prior_prevalence, "capacity": self.model.prior_capacity},
+            "posterior": self._results(),
+        }
+
+    def _text(self) -> str:
+        counts = ", ".join(f"{np.sum(self.states == state):,} {state}" for state in STATES)
+        shares = [
+            f"{name} {value:.3f} ({low:.3f} to {high:.3f})"
+            for name, (value, low, high) in zip(self.wells.channels, self.prevalence, strict=True)
+        ]
+        head = {
+            name: column[:12]
+            for name, column in (
+                dict(zip(self.wells.channels, self.wells.readings.T, strict=True)) | self._results()
+            ).items()
+        }
+        more = f"\n... and {len(self.states) - 12:,} more rows" * (len(self.states) > 12)
+        return (
+            f"{counted(len(self.states), 'well')}: {counts}\nPrevalence with 95% intervals: "
+            f"{', '.join(shares)}\n\n{text_table(head, {f'p_{state}': '.3f' for state in STATES})}{more}"
+        )
+
+    def _draw(self, figure: "Figure") -> None:
+        from scanfit.assay.plots import draw_inference
+
+        draw_inference(figure, self)
+
+
+def state_weights(prevalence: Sequence[float] | Floats, capacity: float) -> Floats:
+    """Eq. 4.0.3."""
+    a, b = prevalence
+    return np.array([(1 - a) * (1 - b), a * (1 - b) / capacity, (1 - a) * b / capacity, 2 * a * b / capacity**2])
+
+
+def noise_density(model: Model, noise: Floats) -> Floats:
+    """With the channels on the last axis."""
+    positive = np.maximum(noise, 1e-300)
+    return np.asarray(
+        np.exp(
+            -0.5 * ((np.log(positive) - model.noise_mu) / model.noise_sigma) ** 2
+            - np.log(positive * np.sqrt(2 * np.pi) * model.noise_sigma)
+        )
+    )
+
+
+def integrate(
+    model: Model, readings: Floats, prevalence: Sequence[float] | Floats, capacity: float, workers: Workers
+) -> Batch:
+    noises = np.exp(np.multiply.outer(model.noise_sigma, LEVELS) + np.array(model.noise_mu)[:, None])
+    density = noise_density(model, np.multiply.outer(np.arange(TABLE_SIZE + 2) / TABLE_SIZE, noises[:, 0])).T.copy()
+    density[:, TABLE_SIZE:] = 0
+    weights = state_weights(prevalence, capacity)
+    assay = Assay(
+        half_saturation(model),
+        ligation(model),
+        np.array(model.fma_maximum),
+        model.fma_exponent,
+        noises,
+        density,
+        float(capacity),
+        weights,
+    )
+    batch = Batch(assay, np.ascontiguousarray(readings), np.empty((len(readings), 4)), np.empty((len(readings), 2, 3)))
+    workers.drive(infer_wells, batch, -(-len(readings) // WELLS_IN_TASK))
+    return batch
+
+
+def _prevalence(evidence: Floats, capacity: float, floor: float = 0.0) -> tuple[Floats, float]:
+    """The most likely prevalences, by expectation and maximisation; and their log-likelihood."""
+    prevalence = np.full(2, 0.3)
+    for _ in range(500):
+        weights = state_weights(prevalence, capacity)
+        totals = evidence @ weights + floor
+        counts = (1 / totals) @ evidence * weights
+        before, prevalence = prevalence, np.clip((counts[1:3] + counts[3]) / max(counts.sum(), 1e-300), 0, 1)
+        if np.abs(prevalence - before).max() < 1e-9:
+            break
+    return prevalence, float(np.log(totals).sum())
+
+
+def _prevalence_intervals(evidence: Floats, capacity: float) -> Floats:
+    """Where the likelihood of one prevalence, at the other's estimate, has fallen by the 95% point of chi-squared."""
+    from scipy.optimize import brentq
+
+    if not len(evidence):
+        return np.full((2, 3), np.nan)
+    best, top = _prevalence(evidence, capacity)
+    rows = []
+    for j in range(2):
+
+        def fall(value: float, j: int = j) -> float:
+            return float(
+                top
+                - np.log(evidence @ state_weights(np.where(np.arange(2) == j, value, best), capacity) + 1e-300).sum()
+                - 1.920729
+            )
+
+        rows.append([best[j], *(end if fall(end) <= 0 else brentq(fall, end, best[j]) for end in (0.0, 1.0))])
+    return np.array(rows)
+
+
+def _estimate_prior(model: Model, readings: Floats, floor: float, workers: Workers, notes: Notes) -> Model:
+    """By maximum likelihood. The thesis's estimate of the capacity, eq. 6.0.9, says where to look."""
+    from scipy.optimize import minimize_scalar
+
+    if len(readings) < _LEAST_FOR_PRIOR:
+        raise InputError(
+            f"The prior cannot be estimated from {counted(len(readings), 'well')}. Give prevalence and capacity "
+            "under [prior] in the model file."
+        )
+    capacity, even = model.prior_capacity, (0.3, 0.3)
+    if capacity is None:
+        loads = concentrations_of(
+            model, readings - np.exp(np.array(model.noise_mu) - np.array(model.noise_sigma) ** 2)
+        ).sum(axis=1)
+        highest, widest = np.argsort(-loads)[:_HIGHEST_WELLS], 3 * loads.max() + 1e-6 * half_saturation(model)
+        evidence = integrate(model, readings, even, widest, workers).evidence
+
+        def badness(logarithm: float) -> float:
+            evidence[highest] = integrate(model, readings[highest], even, np.exp(logarithm), workers).evidence
+            return -_prevalence(evidence, np.exp(logarithm), floor)[1]
+
+        # Below this, wells that are not integrated again would begin to feel the capacity.
+        least = max(loads[highest[-1]] if len(loads) > _HIGHEST_WELLS else 0.0, 1e-4 * widest)
+        grid = np.linspace(np.log(least), np.log(widest), 25)
+        best = int(np.argmin([badness(value) for value in grid]))
+        capacity = float(
+            np.exp(
+                minimize_scalar(
+                    badness, bounds=(grid[max(best - 1, 0)], grid[min(best + 1, 24)]), options={"xatol": 1e-3}
+                ).x
+            )
+        )
+        notes.info(f"Estimated the capacity from the samples: {capacity:.5g}.")
+    prevalence = model.prior_prevalence
+    if prevalence is None:
+        found = _prevalence(integrate(model, readings, even, capacity, workers).evidence, capacity, floor)[0]
+        prevalence = tuple(
+            (found * len(readings) + 0.5) / (len(readings) + 1)
+        )  # so that no state is ruled out for not being seen
+        notes.info(f"Estimated the prior's prevalences from the samples: {prevalence[0]:.4f} and {prevalence[1]:.4f}.")
+    return replace(model, prior_capacity=capacity, prior_prevalence=prevalence)
+
+
+def infer(
+    data: Any,
+    channels: Sequence[str],
+    model: Model | PathLike,
+    *,
+    layout: Layout | None = None,
+    show: int | None = None,
+    run: Run | None = None,
+) -> InferenceResult:
+    """Invert the assay: the posterior of each well's state and of both concentrations.
+
+    Parameters
+    ----------
+    data, channels, layout
+        As for `call`. Marked blanks get a posterior, but do not count towards the population.
+    model
+        A model, or its file. What its prior lacks is estimated from the samples.
+    show
+        The well, counted from 1, whose posterior is plotted; by default the least certain.
+    """
+    notes, layout, model = Notes(), layout or Layout(), as_model(model)
+    frame = read_plate(data, layout, notes)
+    wells, samples = read_wells(frame, channels, notes), ~blank_wells(frame, layout)
+    if show is not None and not 1 <= show <= len(frame):
+        raise InputError(f"The well to show must be from 1 to {len(frame):,}.")
+    rows, floor = np.flatnonzero(wells.flags == ""), _IMPLAUSIBLE / np.prod(model.fma_maximum)
+    with workers_for(run) as workers:
+        if model.prior_capacity is None or model.prior_prevalence is None:
+            with workers.stage("Estimating the prior, wells", None):
+                model = _estimate_prior(model, wells.readings[rows[samples[rows]]], float(floor), workers, notes)
+        assert model.prior_capacity is not None and model.prior_prevalence is not None
+        with workers.stage("Inferring", len(rows)):
+            batch = integrate(model, wells.readings[rows], model.prior_prevalence, model.prior_capacity, workers)
+    totals = batch.evidence @ batch.assay.prior
+    explained = totals > floor
+    wells.flags[rows[~explained]] = UNEXPLAINED
+    report_flags(frame, wells.flags, [UNEXPLAINED], notes)
+    if (~explained).mean() > 0.2:
+        notes.warn("So many wells are unexplained that the model may be of another assay, or the channels swapped.")
+    probabilities, concentrations = np.full((len(frame), 4), np.nan), np.full((len(frame), 2, 3), np.nan)
+    probabilities[rows[explained]] = batch.evidence[explained] * batch.assay.prior / totals[explained, None]
+    concentrations[rows[explained]] = batch.summaries[explained]
+    return InferenceResult(
+        model=model,
+        wells=wells,
+        probabilities=probabilities,
+        concentrations=concentrations,
+        prevalence=_prevalence_intervals(batch.evidence[explained & samples[rows]], model.prior_capacity),
+        shown=show or int(np.nan_to_num(probabilities.max(axis=1), nan=2).argmin()) + 1,
+        notes=tuple(notes),
+        provenance=provenance({"layout": layout}, frame.inputs),
+    )
