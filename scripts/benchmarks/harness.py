@@ -49,21 +49,18 @@ def report(
     one_thread: float | None = None,
     note: str = "",
 ) -> None:
-    verdict = (
-        "" if target is None else f" (target {target:,g}: {'met' if peer / ours >= target else 'MISSED'})"
-    )
+    verdict = "" if target is None else f" (target {target:,g}: {'met' if peer / ours >= target else 'MISSED'})"
     single = "" if one_thread is None else f"; one thread {one_thread:.3g} s"
     print(
-        f"{what}: ours {ours:.3g} s, peer {peer:.3g} s, ratio {peer / ours:,.1f}{verdict}{single}{note and '; ' + note}",
+        f"{what}: ours {ours:.3g} s, peer {peer:.3g} s, ratio "
+        f"{peer / ours:,.1f}{verdict}{single}{note and '; ' + note}",
         flush=True,
     )
 
 
 def run_cases(cases: Mapping[str, Callable[[], None]]) -> None:
     parser = argparse.ArgumentParser(description="Run with nothing else on the machine.")
-    parser.add_argument(
-        "cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(cases)}; all by default"
-    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(cases)}; all by default")
     chosen = parser.parse_args().cases or list(cases)
     if unknown := set(chosen) - set(cases):
         parser.error(f"unknown cases: {', '.join(sorted(unknown))}")

@@ -27,10 +27,7 @@ def autosomes(name):
 
 def rqtl(case, path, codes, count=0):
     line = ["Rscript", Path(__file__).with_name("rqtl.R"), case, path, codes, str(count)]
-    return [
-        float(word)
-        for word in subprocess.run(line, check=True, capture_output=True, text=True).stdout.split()
-    ]
+    return [float(word) for word in subprocess.run(line, check=True, capture_output=True, text=True).stdout.split()]
 
 
 def pair_permutations():
@@ -46,12 +43,8 @@ def pair_permutations():
 
 def single_permutations():
     cross = autosomes("hyper")
-    ours, single = (
-        best_time(lambda r=run: qtl.scan(cross, "bp", perms=1000, seed=1, run=r), 10) for run in (TWO, ONE)
-    )
-    report(
-        "1,000 one-locus permutations, hyper", ours, rqtl("scanone", HYPER, "BB,BA,AA", 1000)[0], 100, single
-    )
+    ours, single = (best_time(lambda r=run: qtl.scan(cross, "bp", perms=1000, seed=1, run=r), 10) for run in (TWO, ONE))
+    report("1,000 one-locus permutations, hyper", ours, rqtl("scanone", HYPER, "BB,BA,AA", 1000)[0], 100, single)
 
 
 def probabilities():
@@ -97,8 +90,7 @@ def certification():
     cross = autosomes("hyper")
     qtl.search(cross, "bp", loci=2, method="exhaustive")
     ours, single = (
-        best_time(lambda r=run: qtl.search(cross, "bp", loci=4, method="certified", run=r))
-        for run in (TWO, ONE)
+        best_time(lambda r=run: qtl.search(cross, "bp", loci=4, method="certified", run=r)) for run in (TWO, ONE)
     )
     start = time.perf_counter()
     every = qtl.search(cross, "bp", loci=4, method="exhaustive", run=TWO)
@@ -116,9 +108,7 @@ def certification():
 
 def selection():
     cross, options = autosomes("hyper"), {"penalties": (2.69, 2.62, 1.19), "max_loci": 8}
-    ours, single = (
-        best_time(lambda r=run: qtl.stepwise(cross, "bp", run=r, **options)) for run in (TWO, ONE)
-    )
+    ours, single = (best_time(lambda r=run: qtl.stepwise(cross, "bp", run=r, **options)) for run in (TWO, ONE))
     peer, plod = rqtl("stepwise", HYPER, "BB,BA,AA", 8)
     report(
         "Stepwise selection, hyper",
@@ -134,9 +124,7 @@ def many_traits():
     cross = qtl.read_cross(DATA / "qtl" / "bxd.zip")
     with tempfile.TemporaryDirectory() as folder:
         out, table = Path(folder, "bxd.h5"), Path(folder, "bxd.csv")
-        ours, single = (
-            best_time(lambda r=run: qtl.scan_traits(cross, out=out, run=r), 2) for run in (TWO, ONE)
-        )
+        ours, single = (best_time(lambda r=run: qtl.scan_traits(cross, out=out, run=r), 2) for run in (TWO, ONE))
         result = qtl.scan_traits(cross, min_lod=np.inf)
         blank = [""] * len(cross.traits.names)
         rows = [
@@ -145,9 +133,7 @@ def many_traits():
             blank + list(cross.positions_cm),
         ]
         for values, calls in zip(cross.traits.values.T, cross.calls.T, strict=True):
-            rows.append(
-                ["NA" if np.isnan(value) else value for value in values] + ["-BHD"[call] for call in calls]
-            )
+            rows.append(["NA" if np.isnan(value) else value for value in values] + ["-BHD"[call] for call in calls])
         table.write_text("\n".join(",".join(map(str, row)) for row in rows) + "\n")
         peer, median = rqtl("traits", table, "B,D")
     report(

@@ -1,0 +1,166 @@
+"""The Bonny model beside CasADi with IPOPT, and SciPy shooting. Needs `pip install ".[bench]"`."""
+
+import logging
+import os
+import time
+import tracemalloc
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from harness import best_time, command, report, run_cases
+from scipy.integrate import odeint
+from scipy.optimize import least_squares
+
+from scanfit import Run, ode
+from scanfit.ode.data import read_data
+from scanfit.ode.model import Model
+from scanfit.ode.problem import Problem
+from scanfit.ode.search import Searcher, search_system
+from scanfit.runtime.errors import Notes
+from scanfit.runtime.workers import Workers
+
+BONNY = Path(__file__).resolve().parents[2] / "data" / "bonny.toml"
+T, D, E = np.loadtxt(BONNY.with_suffix(".csv"), delimiter=",", skiprows=1).T
+OPTIMUM, STARTS, SHOTS = 4.528e-4, 30, 60
+
+
+def slopes(cd, cde, ce, p):
+    cmax, wD, wdD, wE, wed, wdem, wdec, we = (p[i] for i in range(8))
+    bound = wE * 700 * cd + wed * ce * cd
+    return (
+        480 * (wD + wdD * cd) * (cmax - cd - cde) / cmax - bound,
+        bound - (wdem + wdec) * cde,
+        wdem * cde - wed * ce * cd - we * ce,
+    )
+
+
+def random_start(seed):
+    """Eqs. E.1, E.2 and E.4. The problem file's guesses are the first two."""
+    rng = np.random.default_rng(seed)
+    ce = rng.uniform(np.maximum(E - D, 0), E)
+    return np.append(D.max() * 10 ** rng.uniform(0, 2), 10 ** rng.uniform(-6, 1, 7)), np.array([D - E + ce, E - ce, ce])
+
+
+def ipopt():
+    """Seconds a start, and the share that reach the optimum, on backward Euler with log parameters."""
+    import casadi
+
+    q, x, scale = casadi.SX.sym("q", 8), casadi.SX.sym("x", len(T), 3), 1000.0
+    states = [x[:, i] * scale for i in range(3)]
+    right = slopes(*(state[1:] for state in states), casadi.exp(q))
+    equations = casadi.vertcat(
+        *((state[1:] - state[:-1] - np.diff(T) * slope) / scale for state, slope in zip(states, right, strict=True))
+    )
+    misfit = (
+        casadi.sumsqr(states[0] + states[1] - D) / (D @ D) + casadi.sumsqr(states[1] + states[2] - E) / (E @ E)
+    ) / 2
+    options = {
+        "print_time": False,
+        "show_eval_warnings": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 300},
+    }
+    solver = casadi.nlpsol(
+        "solver", "ipopt", {"x": casadi.vertcat(q, casadi.vec(x)), "f": 1e3 * misfit, "g": equations}, options
+    )
+    lower, reached, start = (
+        np.concatenate([[np.log(D.max())], np.full(7, -np.inf), np.zeros(3 * len(T))]),
+        0,
+        time.perf_counter(),
+    )
+    for seed in range(STARTS):
+        p, guess = random_start(seed)
+        found = solver(x0=np.append(np.log(p), guess / scale), lbx=lower, lbg=0, ubg=0)
+        reached += abs(float(found["f"]) / 1e3 / OPTIMUM - 1) < 0.003 and np.abs(found["g"]).max() < 1e-6
+    return (time.perf_counter() - start) / STARTS, reached / STARTS
+
+
+def shoot(seed):
+    def residuals(z):
+        p = np.exp(z[:8]).tolist()
+        x = odeint(lambda x, t: slopes(*x.tolist(), p), np.exp(z[8:]), T).T
+        return np.nan_to_num(
+            np.append((x[0] + x[1] - D) / np.linalg.norm(D), (x[1] + x[2] - E) / np.linalg.norm(E)), nan=1e3
+        ).clip(-1e3, 1e3)
+
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # LSODA's complaints
+    (p, guess), start = random_start(seed), time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        cost = least_squares(residuals, np.log(np.append(p, guess[:, 0])), diff_step=1e-5, max_nfev=100).cost
+    return time.perf_counter() - start, cost < OPTIMUM
+
+
+def first_held(seed, threads):
+    """The time of the shortest whole run, counted in generations, that ends at the optimum."""
+    for generations in range(1, 20):
+        start = time.perf_counter()
+        result = ode.fit(
+            BONNY,
+            scheme="backward-euler",
+            search=ode.Search(generations=generations),
+            seed=seed,
+            run=Run(threads=threads),
+        )
+        if abs(result.misfit / OPTIMUM - 1) < 0.003:
+            return time.perf_counter() - start
+    return np.inf
+
+
+def bonny():
+    first_held(0, 2)
+    ours, single = (np.mean([first_held(seed, threads) for seed in range(20)]) for threads in (2, 1))
+    each, share = ipopt()
+    report(
+        "Time to the optimum, against IPOPT",
+        ours,
+        each / share,
+        3,
+        single,
+        f"IPOPT: {share:.0%} of starts, {each:.3g} s each",
+    )
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        seconds, reached = np.sum(list(pool.map(shoot, range(SHOTS))), axis=0)
+    report(
+        "Time to the optimum, against shooting",
+        ours,
+        seconds / max(reached, 1),
+        100,
+        single,
+        f"SciPy: {reached:.0f} of {SHOTS} starts",
+    )
+    whole = np.mean(
+        [best_time(lambda seed=seed: ode.fit(BONNY, seed=seed, run=Run(threads=2)), 1) for seed in range(3)]
+    )
+    report("The whole default run, against ten IPOPT starts", whole, 10 * each, 1)
+
+
+def scaling():
+    problem = Problem(BONNY)
+    data = read_data(problem, None, Notes())
+    model = Model(problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes())
+    for refine in (1, 1, 10):  # the first warms the cache
+        system = search_system(model, data, "backward-euler", refine, 37)
+        with Workers(1) as workers:
+            searcher = Searcher(model, data, system, ode.Search(generations=1), np.random.default_rng(1), workers)
+            start = time.perf_counter()
+            searcher.run()
+            seconds = (time.perf_counter() - start) / searcher.steps
+            tracemalloc.start()  # sees the kernels' arrays too
+            searcher.run()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        print(
+            f"{len(system.mesh.times)} nodes: {1e6 * seconds:.0f} microseconds a step, {peak / 1e6:.2f} MB", flush=True
+        )
+
+
+def compiling():
+    cold, _, warm = (command("ode", "fit", BONNY, cold=cold)[0] for cold in (True, False, False))
+    print(f"ode fit: first run {cold:.0f} s, later runs {warm:.2g} s", flush=True)
+
+
+if __name__ == "__main__":
+    logging.disable()
+    run_cases({case.__name__: case for case in (bonny, scaling, compiling)})

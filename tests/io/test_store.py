@@ -1,0 +1,59 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import pytest
+
+import scanfit
+from scanfit import InputError, qtl
+from scanfit.io.output import replacing
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+STORED = sorted(FIXTURES.glob("*/*.json"))
+
+
+@pytest.mark.parametrize("expected", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_files_of_every_released_format_open_whole(expected, tmp_path):
+    result = scanfit.load(expected.with_suffix(".h5"))
+    printed = result.to_dict()
+    for key, value in json.loads(expected.read_text()).items():
+        assert json.loads(json.dumps(printed[key]), parse_float=lambda text: pytest.approx(float(text))) == value
+    result.plot(tmp_path / "plot.png")
+
+
+def test_a_prepared_cross_of_every_released_format_gives_its_scan():
+    for folder in FIXTURES.iterdir():
+        assert qtl.scan(folder / "qtl.cross.h5", "y").lod == pytest.approx(
+            scanfit.load(folder / "qtl.scan.h5").lod, abs=1e-9
+        )
+
+
+@pytest.mark.parametrize(
+    ("attribute", "value", "message"),
+    [
+        ("format_version", 99, "too new"),
+        ("format_version", 0, "too old"),
+        ("format", "other", "did not write"),
+    ],
+)
+def test_other_formats_are_told_apart(tmp_path, attribute, value, message):
+    path = shutil.copy(FIXTURES / "v1" / "qtl.scan.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        file.attrs[attribute] = value
+    with pytest.raises(InputError, match=message):
+        scanfit.load(path)
+
+
+def test_a_truncated_file_is_called_damaged(tmp_path):
+    (tmp_path / "cut.h5").write_bytes((FIXTURES / "v1" / "qtl.scan.h5").read_bytes()[:3000])
+    with pytest.raises(InputError, match="damaged"):
+        scanfit.load(tmp_path / "cut.h5")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "table.csv").write_text("old")
+    with pytest.raises(InputError, match="No space"), replacing(tmp_path / "table.csv") as draft:
+        draft.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

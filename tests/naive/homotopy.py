@@ -1,0 +1,24 @@
+"""Eqs. 2.6, 2.13, 2.16 and 2.17 of Carlquist (2019), as they are written."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+
+def parts(f, g, data_times, data, times, x, scheme):
+    """ry, ry_hat and r_dx. `x` has shape (nodes, states), and `data` (times, observables)."""
+    measured = np.isin(times, data_times)
+    observed, slopes = np.array([g(row) for row in x]), np.array([f(t, row) for t, row in zip(times, x, strict=True)])
+    ry = np.mean(((data - observed[measured]) ** 2).sum(axis=0) / (data**2).sum(axis=0))
+    between = CubicSpline(data_times, data)(times[~measured])
+    ry_hat = (
+        np.mean(((between - observed[~measured]) ** 2).sum(axis=0) / (between**2).sum(axis=0)) if len(between) else 0
+    )
+    quotients = np.diff(x, axis=0) / np.diff(times)[:, None]
+    right = slopes[1:] if scheme == "backward-euler" else (slopes[1:] + slopes[:-1]) / 2
+    if scheme == "simpson":
+        for k in range(0, len(times) - 1, 2):
+            for i in range(x.shape[1]):
+                area = np.polyint(np.polyfit(times[k : k + 3] - times[k], slopes[k : k + 3, i], 2))
+                right[k : k + 2, i] = np.diff(np.polyval(area, times[k : k + 3] - times[k])) / np.diff(times[k : k + 3])
+    smoothing = 1 + 100 * (4 * (np.diff(x, 2, axis=0) ** 2).sum(axis=0) / ((x[2:] - x[:-2]) ** 2).sum(axis=0)) ** 2
+    return ry, ry_hat, np.mean(smoothing * ((quotients - right) ** 2).sum(axis=0) / (quotients**2).sum(axis=0))
