@@ -35,17 +35,18 @@ def logistic_slopes(x, bottom, top, ec50, hill):
 
 
 def noisy(function, x, ranges, count, rng):
-    return function(x, *(rng.uniform(*ends, (count, 1)) for ends in ranges)) + rng.normal(0, 0.05, (count, len(x)))
+    """The curves, and their true parameters."""
+    truth = np.array([rng.uniform(*ends, count) for ends in ranges])
+    return function(x, *truth[:, :, None]) + rng.normal(0, 0.05, (count, len(x))), truth.T
 
 
 def compare(name, formula, function, slopes, x, ranges, start):
     """The peer gets the same start, the faster of exact and numeric derivatives, and its default tolerances."""
-    y, solver = noisy(function, x, ranges, COUNT, np.random.default_rng(1)), curve.Solver(start=start)
+    (y, truth), solver = noisy(function, x, ranges, COUNT, np.random.default_rng(1)), curve.Solver(start=start)
 
-    def loop(**options):
-        fits = [
-            curve_fit(function, x, row, list(start.values()), check_finite=False, **options) for row in y[:PEER_COUNT]
-        ]
+    def loop(starts=(tuple(start.values()),) * PEER_COUNT, **options):
+        pairs = zip(y[:PEER_COUNT], starts, strict=False)
+        fits = [curve_fit(function, x, row, first, check_finite=False, **options) for row, first in pairs]
         return np.array([[values, np.sqrt(np.diag(covariance))] for values, covariance in fits])
 
     ours, single = (
@@ -57,16 +58,13 @@ def compare(name, formula, function, slopes, x, ranges, start):
         min(best_time(lambda given=options: loop(**given), 2) for options in ({}, {"jac": slopes, "col_deriv": True}))
         / PEER_COUNT
     )
-    result, exact = (
-        curve.fit_many({"x": x, "y": y}, formula, solver=solver),
-        loop(jac=slopes, col_deriv=True, ftol=1e-15, xtol=1e-15),
-    )
-    errors = [
-        np.abs((values - exact[:, 0]) / exact[:, 1]).max() for values in (result.values[:PEER_COUNT], loop()[:, 0])
-    ]
-    note = (
-        f"{result.converged.sum():,} converged; worst error {errors[0]:.1g} standard errors, the peer's {errors[1]:.1g}"
-    )
+    result = curve.fit_many({"x": x, "y": y}, formula, solver=solver)
+    # The reference starts from the truth, and goes on to rounding error.
+    exact = loop(truth, jac=slopes, col_deriv=True, ftol=1e-15, xtol=1e-15)
+    note = f"{result.converged.sum():,} converged"
+    for who, values in (("ours", result.values[:PEER_COUNT]), ("the peer's", loop()[:, 0])):
+        errors = np.abs((values - exact[:, 0]) / exact[:, 1]).max(axis=1)
+        note += f"; {who}: {np.sum(errors > 1)} in another minimum, the rest within {errors[errors <= 1].max():.1g} SE"
     report(f"One {name} curve", ours, peer, 100, single, note)
 
 
@@ -98,7 +96,7 @@ def memory():
         with h5py.File(Path(folder, "curves.h5"), "w") as file:
             file["x"], y = X, file.create_dataset("y", (10_000_000, 25), "f4")
             for start in range(0, len(y), COUNT):
-                y[start : start + COUNT] = noisy(michaelis, X, [(1, 3), (0.2, 1)], COUNT, rng).astype("f4")
+                y[start : start + COUNT] = noisy(michaelis, X, [(1, 3), (0.2, 1)], COUNT, rng)[0].astype("f4")
         seconds, peak = command(
             "curve", "fit", Path(folder, "curves.h5"), "--model", "michaelis_menten", "--out", Path(folder, "fits.h5")
         )
@@ -119,4 +117,5 @@ def compiling():
 
 if __name__ == "__main__":
     logging.disable()
+    np.seterr(invalid="ignore")  # the peer tries negative bases
     run_cases({case.__name__: case for case in (batches, memory, compiling)})

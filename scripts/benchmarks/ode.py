@@ -73,7 +73,7 @@ def ipopt():
     for seed in range(STARTS):
         p, guess = random_start(seed)
         found = solver(x0=np.append(np.log(p), guess / scale), lbx=lower, lbg=0, ubg=0)
-        reached += abs(float(found["f"]) / 1e3 / OPTIMUM - 1) < 0.003 and np.abs(found["g"]).max() < 1e-6
+        reached += abs(float(found["f"]) / 1e3 / OPTIMUM - 1) < 0.003 and np.abs(found["g"].full()).max() < 1e-6
     return (time.perf_counter() - start) / STARTS, reached / STARTS
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from curve_data import MICHAELIS, X
+from scipy.optimize import curve_fit
 
 import scanfit
 from scanfit import Run, curve
@@ -66,3 +67,16 @@ def test_binomial_curves_by_group(shared):
     assert result.deviance == pytest.approx(
         [curve.fit(part, model, noise=noise).deviance for _, part in table.groupby("type")], rel=1e-6
     )
+
+
+def test_no_fit_ends_behind_a_pole_and_each_is_at_its_optimum():
+    """From this start, the first Gauss-Newton step takes km below zero for many of these curves."""
+    rng, x, formula = np.random.default_rng(1), np.linspace(0.05, 6, 25), "y ~ v*x/(k + x)"
+    truth = np.column_stack([rng.uniform(1, 3, 400), rng.uniform(0.2, 0.4, 400)])
+    y = truth[:, :1] * x / (truth[:, 1:] + x) + rng.normal(0, 0.05, (400, 25))
+    fits = curve.fit_many({"x": x, "y": y}, formula, solver=Solver(start={"v": 1, "k": 0.75}))
+    exact = [curve_fit(lambda x, v, k: v * x / (k + x), x, *own, ftol=1e-15)[0] for own in zip(y, truth, strict=True)]
+    assert np.abs((fits.values - exact) / fits.errors).max() < 2e-4
+    for row, expected in zip(y[:30], exact, strict=False):
+        single = curve.fit({"x": x, "y": row}, formula, solver=Solver(start={"v": 1, "k": 0.75}))
+        assert single.values == pytest.approx(expected, rel=1e-5)

@@ -114,3 +114,15 @@ print("sympy" in sys.modules, bool(seen.buffer))
     ]
     assert runs == ["True True\n", "False False\n"]
     assert not any("secret" in path.read_text() for path in tmp_path.rglob("*.py"))
+
+
+def test_the_elementary_functions_match_numpy_over_the_whole_range():
+    rng = np.random.default_rng(1)
+    special = [0.0, 1, -1, 2, -2, 3, -3, 0.5, np.inf, np.nan, 5e-324, 1e-310, 1.7e308, 709.7, 710, -745, -746]
+    x = np.concatenate([rng.uniform(-750, 750, 5000), 1 + rng.normal(0, 1e-6, 500), 10 ** rng.uniform(-320, 308, 5000)])
+    x, y = np.append(x, np.repeat(special, 8)), np.append(rng.normal(0, 2, len(x)), np.tile(special[:8], len(special)))
+    function = compile_formulas([parse(text, "test") for text in ("exp(x)", "log(x)", "x^y")], ["x", "y"], [], [])
+    found = function(np.array([x, y]), np.empty(0))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found[:2], [np.exp(x), np.log(x)], rtol=7e-16, atol=1e-323)
+        np.testing.assert_allclose(found[2], x**y, rtol=3e-13, atol=1e-320)

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CHUNK_POINTS = 2_000_000
+_PRECISION = 2e-5  # in standard errors. Counts go on to rounding error, since only then does separation show.
 _MOST_IN_JSON = 100_000
 _FIELDS = {"values": "f8", "errors": "f8", "deviance": "f8", "n": "i4", "status": "i1"}
 
@@ -275,6 +276,7 @@ def fit_many(
                 if plan is None:
                     family = family_of(points.y, noise, notes)
                     plan = make_plan(curve, family, bool(noise.sigma), solver, _some_inputs(points))
+                    plan = plan._replace(precision=_PRECISION * (family == "normal"))
                 fits = fit_points(points, plan, workers)
                 if curve.failure:
                     raise curve.failure[0]

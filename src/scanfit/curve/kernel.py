@@ -12,7 +12,21 @@ from scanfit.optimize.cholesky import factor_modified
 from scanfit.optimize.constraints import Limits
 from scanfit.optimize.newton import DOGLEG, GAUSS_NEWTON, LEVENBERG, MARQUARDT, Rules, minimise
 from scanfit.optimize.objective import Problem
-from scanfit.optimize.quadratic import CURVATURE, FACTORS, PIVOT_FLOOR, SCALE, SPARE, Model, new_model
+from scanfit.optimize.quadratic import (
+    CURVATURE,
+    FACTORS,
+    NEWTON,
+    PIVOT_FLOOR,
+    SCALE,
+    SPARE,
+    STEP,
+    TRIAL,
+    TRIAL_CURVATURE,
+    TRIAL_SLOPE,
+    Model,
+    new_model,
+    try_step,
+)
 from scanfit.optimize.status import BAD_DATA, NOT_FINITE, RELATIVE_FUNCTION, SINGULAR, TOO_FEW_POINTS
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.jit import inline, leaf
@@ -50,6 +64,7 @@ class Plan(NamedTuple):
     persist: int  # whether a failure is followed by other methods, and then a search
     draws: Floats  # (1 or curves, draws, free, 4)
     n_descents: int  # from the best of the draws
+    precision: float = 0.0  # a step of this many standard errors is the last; 0 goes on to rounding error
 
 
 class Fits(NamedTuple):
@@ -103,9 +118,9 @@ def _fit_all(
             return
         x, errors = fits.values[c], fits.errors[c]
         status, squares = _gather(block.points, c, curve)
-        rules = Rules(
-            plan.rules.method, plan.rules.most_iterations, plan.rules.tolerance, 1e-31 * squares, plan.rules.typical
-        )
+        method, most, tolerance, _, typical = plan.rules
+        rules = Rules(method, most, tolerance, 1e-31 * squares, typical)
+        first = Rules(method, most, max(tolerance, plan.precision**2 / max(curve.size[0], 1)), rules.floor, typical)
         value, iterations, complete = math.nan, 0, True
         if plan.ready_made >= 0 and status < 0:
             self_start(plan.ready_made, curve, work[_RULE])
@@ -118,8 +133,16 @@ def _fit_all(
         if status < 0:
             status = NOT_FINITE
             if complete:
-                status, value, iterations = minimise(model, x, rules, fits.log)
+                if plan.persist and plan.precision > 0.0 and plan.ready_made < 0:
+                    _fit_scale(plan, model, x)
+                status, value, iterations = minimise(model, x, first, fits.log)
+                if plan.persist and _crossed_zero(plan, start, x):
+                    status, value, iterations = _keep_signs(plan, model, pinned, rules, start, x, value, work, fits.log)
+                for a in range(p):
+                    work[_TRIAL, a] = model.vectors[NEWTON, a] / model.vectors[SCALE, a]
                 status = _judge(status, value, plan, curve, model, x, errors)
+                if plan.precision > 0.0 and status < SINGULAR:
+                    _last_step(plan, x, work[_TRIAL], errors)
             if not complete or (status >= SINGULAR and plan.persist):
                 status, value, iterations = _persist(
                     plan,
@@ -142,6 +165,65 @@ def _fit_all(
                     pulse,
                 )
         fits.deviance[c], fits.n[c], fits.iterations[c], fits.status[c] = 2 * value, curve.size[0], iterations, status
+
+
+@inline
+def _fit_scale(plan: Plan, model: Model, x: Floats) -> None:
+    """If just one parameter is linear, move it to its best value: a batch's common start cannot suit every height."""
+    count, a = 0, 0
+    for i in range(len(x)):
+        model.vectors[SCALE, i], model.vectors[STEP, i] = 1.0, 0.0
+        count, a = count + plan.linear[i], i if plan.linear[i] else a
+    if count == 1 and try_step(model, x, 0.0) < math.inf:
+        best = model.vectors[TRIAL, a] - model.vectors[TRIAL_SLOPE, a] / model.matrices[TRIAL_CURVATURE, a, a]
+        if 0.01 < best / x[a] < math.inf:  # otherwise the other parameters' start is what is wrong
+            x[a] = best
+
+
+@inline
+def _crossed_zero(plan: Plan, start: Floats, x: Floats) -> bool:
+    crossed = False
+    for a in range(len(x)):
+        crossed |= not plan.linear[a] and start[a] * x[a] < 0.0
+    return crossed
+
+
+@leaf
+def _keep_signs(
+    plan: Plan,
+    model: Model,
+    pinned: Model,
+    rules: Rules,
+    start: Floats,
+    x: Floats,
+    value: float,
+    work: Floats,
+    log: Floats,
+) -> tuple[int, float, int]:
+    """Fit again with the signs of the start, and go on from the better of the two fits.
+
+    A step that takes a parameter through zero may have jumped a pole, behind which lie false minima.
+    """
+    trial, limits = work[_TRIAL, : len(x)], plan.limits
+    for a in range(len(x)):
+        trial[a], sign = start[a], 0.0 if plan.linear[a] else start[a]
+        pinned.limits.lower[a] = max(limits.lower[a], 0.0) if sign > 0.0 else limits.lower[a]
+        pinned.limits.upper[a] = min(limits.upper[a], 0.0) if sign < 0.0 else limits.upper[a]
+    brief = Rules(rules.method, min(rules.most_iterations, 100), rules.tolerance, rules.floor, rules.typical)
+    better = minimise(pinned, trial, brief, log[:0])[1] < value
+    for a in range(len(x)):
+        x[a] = trial[a] if better else start[a]
+    return minimise(model, x, rules, log)
+
+
+@inline
+def _last_step(plan: Plan, x: Floats, step: Floats, errors: Floats) -> None:
+    """Take the step that was too short to be worth an evaluation."""
+    for a in range(len(x)):
+        if not abs(step[a]) <= plan.precision * errors[a]:
+            return
+    for a in range(len(x)):
+        x[a] = min(max(x[a] + step[a], plan.limits.lower[a]), plan.limits.upper[a])
 
 
 @inline

@@ -87,7 +87,13 @@ class _Printer(PythonCodePrinter):  # type: ignore[misc]
             return f"({product})" if exponent > 0 else f"(1.0/({product}))"
         if exponent in (sympy.S.Half, -sympy.S.Half):
             return f"math.sqrt{base}" if exponent > 0 else f"(1.0/math.sqrt{base})"
-        return f"math.pow({base}, {self._print(exponent)})"
+        return f"power({base}, {self._print(exponent)})"
+
+    def _print_exp(self, call: Any) -> str:
+        return f"exp({self._print(call.args[0])})"
+
+    def _print_log(self, call: Any) -> str:
+        return f"log({self._print(call.args[0])})"
 
     def _print_ComplexInfinity(self, _: Any) -> str:
         return "math.nan"
@@ -98,7 +104,7 @@ class _Printer(PythonCodePrinter):  # type: ignore[misc]
         patterns = {
             "step": "(1.0 if {0} >= 0.0 else 0.0)",
             "positive": "max({0}, 1e-100)",
-            "logistic": "(1.0/(1.0 + math.exp(-({0}))))",
+            "logistic": "(1.0/(1.0 + exp(-({0}))))",
             "magnitude": "abs({0})",
             "larger": "max({0}, {1})",
         }
@@ -162,5 +168,6 @@ def generate(
         *(f"    {line}" for line in loop(plain)),
         "return 0.0",
     ]
-    head = "import math\n\n\ndef evaluate(data, inputs, stride, start, stop, parameters, values, slopes, order):\n"
+    head = "import math\n\nfrom scanfit.formula.elementary import exp, log, power\n\n\n"
+    head += "def evaluate(data, inputs, stride, start, stop, parameters, values, slopes, order):\n"
     return head + "".join(f"    {line}\n" for line in lines) + f"\n\nPATTERN = {pattern!r}\n", pattern
