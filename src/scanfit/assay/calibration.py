@@ -72,7 +72,8 @@ class CalibrationResult(Result):
             f"{counted(len(self.readings), 'well')}, {self.n_blanks} taken as blanks; the residuals are "
             f"{self.residual_ratio:.2f} times the noise"
         )
-        return f"{heading}\n{'' if self.converged else 'Not converged. '}{self.message}\n\n{text_table(self._columns(), {'value': '.6g', 'se': '.3g'})}"
+        table = text_table(self._columns(), {"value": ".6g", "se": ".3g"})
+        return f"{heading}\n{'' if self.converged else 'Not converged. '}{self.message}\n\n{table}"
 
     def _draw(self, figure: "Figure") -> None:
         from scanfit.assay.plots import draw_calibration
@@ -190,9 +191,10 @@ def calibrate(
         if mask.any():
             notes.warn(f"{text} {listing(names[mask])}.")
     fitted = replace(base, **_fields(base, found.x), noise_mu=tuple(mu), noise_sigma=tuple(sigma))
+    flat_as_expected = found.status == "singular" and free_maximum
     return CalibrationResult(
-        converged=found.converged or (found.status == "singular" and free_maximum),
-        message=found.message,
+        converged=found.converged or flat_as_expected,
+        message="Converged, but for the direction that no data determine." if flat_as_expected else found.message,
         model=fitted,
         names=(*names, "mu1", "mu2", "sigma1", "sigma2"),
         values=np.concatenate([found.x, mu, sigma]),

@@ -216,17 +216,8 @@ def _problem(readings: Floats, thresholds: Floats, calls: Ints, confidence: Floa
         return "no signal stands clear of the background"
     if blank.any() and signal[blank].mean() > 0.5:
         return "the blanks have a signal"
-    doubtful = int(
-        np.sum(
-            confidence[
-                signal
-                | ~blank
-                & (confidence < _DOUBTFUL)
-                & (reach > 2 * np.median(reach[~signal] if (~signal).any() else reach))
-            ]
-            < _DOUBTFUL
-        )
-    )
+    beyond_background = signal | (~blank & (reach > 2 * np.median(reach[~signal] if (~signal).any() else reach)))
+    doubtful = int(np.sum(beyond_background & (confidence < _DOUBTFUL)))
     if doubtful > max(_MOST_DOUBTFUL * signal.sum(), 2):
         return f"{doubtful} wells lie between the clusters, against {signal.sum()} with a signal"
     return ""

@@ -22,7 +22,7 @@ def _histogram(values: Floats, low: float, high: float, bins: int, width: float)
     """The bins' centres, and counts smoothed by a Gaussian of `width` bins whose peak is 1."""
     counts = np.bincount(np.clip((values - low) * (bins / (high - low)), 0, bins - 1).astype(np.int64), minlength=bins)
     kernel = np.exp(-0.5 * (np.arange(1 - bins, bins) / width) ** 2)
-    return low + (np.arange(bins) + 0.5) * (high - low) / bins, np.convolve(counts, kernel, "valid")
+    return low + (np.arange(bins) + 0.5) * (high - low) / bins, np.convolve(counts.astype(float), kernel, "valid")
 
 
 def _mid_gap(values: Floats, at: float) -> float:

@@ -59,6 +59,10 @@ class Frame:
 
     def text(self, name: str) -> Array:
         column = self._column(name)
+        if column.dtype.kind == "f":  # what `as_text` gives, several times as fast
+            return np.where(
+                np.isnan(column), "", np.array([repr(x).removesuffix(".0") for x in column.tolist()], object)
+            )
         return column if self.lines else np.array([as_text(value) for value in column.tolist()], object)
 
     def groups(self, names: Sequence[str]) -> tuple[list[tuple[str, ...]], Array]:

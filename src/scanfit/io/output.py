@@ -13,7 +13,7 @@ from scanfit.runtime.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Columns: TypeAlias = Mapping[str, Any]
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 2_000
 
 
 def require_writable(path: PathLike) -> None:
