@@ -44,7 +44,9 @@ def compare(name, formula, function, slopes, x, ranges, start):
     """The peer gets the same start, the faster of exact and numeric derivatives, and its default tolerances."""
     (y, truth), solver = noisy(function, x, ranges, COUNT, np.random.default_rng(1)), curve.Solver(start=start)
 
-    def loop(starts=(tuple(start.values()),) * PEER_COUNT, **options):
+    common = [list(start.values())] * PEER_COUNT
+
+    def loop(starts=common, **options):
         pairs = zip(y[:PEER_COUNT], starts, strict=False)
         fits = [curve_fit(function, x, row, first, check_finite=False, **options) for row, first in pairs]
         return np.array([[values, np.sqrt(np.diag(covariance))] for values, covariance in fits])
