@@ -19,7 +19,11 @@ def test_files_of_every_released_format_open_whole(expected, tmp_path):
     printed = result.to_dict()
     for key, value in json.loads(expected.read_text()).items():
         assert json.loads(json.dumps(printed[key]), parse_float=lambda text: pytest.approx(float(text))) == value
-    result.plot(tmp_path / "plot.png")
+    panels = result.plot(tmp_path / "plot.png").axes
+    ticks = [
+        tick for panel in panels for axis in (panel.xaxis, panel.yaxis) for tick in axis.get_ticklabels(which="both")
+    ]
+    assert not any("$" in tick.get_text() for tick in ticks)
 
 
 def test_a_prepared_cross_of_every_released_format_gives_its_scan():

@@ -335,3 +335,9 @@ def test_summary_tests_segregation_and_the_map(write):
     for factor, sign in ((2e6, "base pairs"), (0.01, "Morgans")):
         rows[2][4:] = cross.positions_cm * factor
         assert noted(qtl.summary(write(rows)), sign)
+
+
+def test_a_row_without_calls_is_named(tmp_path):
+    rows = "".join(f"{i},{'AH'[i % 2]},{'AH'[i // 2 % 2]}\n" for i in range(20))
+    (tmp_path / "cross.csv").write_text(f"y,m1,m2\n,1,1\n,0,10\n{rows}190,,\n")
+    assert any("1 individual with no calls at all: 21" in note for note in qtl.read_cross(tmp_path / "cross.csv").notes)

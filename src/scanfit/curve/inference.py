@@ -66,9 +66,10 @@ class Fitted:
                 -basis.T @ jacobian(lambda at: self._scores(at).sum(axis=0), self.values)[np.ix_(free, free)] @ basis
             )
         positive = np.isfinite(inner).all() and (np.linalg.eigvalsh((inner + inner.T) / 2) > 0).all()
-        covariance[np.ix_(free, free)] = (
-            basis @ np.linalg.solve((inner + inner.T) / 2, basis.T) * self.dispersion if positive else np.nan
-        )
+        with np.errstate(over="ignore"):
+            covariance[np.ix_(free, free)] = (
+                basis @ np.linalg.solve((inner + inner.T) / 2, basis.T) * self.dispersion if positive else np.nan
+            )
         return covariance
 
     def spread(self, slopes: Floats, covariance: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The layout that figures of many panels share."""
+"""The layout and the ticks that figures share."""
 
 from typing import TYPE_CHECKING
 
@@ -16,3 +16,14 @@ def panels(figure: "Figure", count: int, inches: tuple[float, float]) -> "list[A
     for spare in grid[count:]:
         spare.set_visible(False)
     return grid[:count]
+
+
+def plain_log_ticks(figure: "Figure") -> None:
+    """Matplotlib labels log axes in its maths markup, which is off so that a user's names may hold dollar signs."""
+    from matplotlib.ticker import LogFormatter
+
+    for panel in figure.axes:
+        for axis in (panel.xaxis, panel.yaxis):
+            if "log" in axis.get_scale():
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(LogFormatter())

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from scanfit.io.figures import plain_log_ticks
 from scanfit.io.output import Columns, PathLike, plain, replacing, require_plot_format, write_csv
 from scanfit.io.store import Provenance, creating, opening, read_record, write_record
 from scanfit.runtime.errors import InputError
@@ -85,6 +86,7 @@ class Result(ABC):
         with rc_context(style):  # type: ignore[arg-type]
             figure = Figure(layout="constrained", dpi=130)
             self._draw(figure)
+            plain_log_ticks(figure)
             if path is not None:
                 with replacing(path) as draft:
                     figure.savefig(draft, format=Path(path).suffix[1:].lower())

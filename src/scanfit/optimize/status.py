@@ -38,6 +38,7 @@ STATUSES = {
 NAMES = tuple(STATUSES)
 
 
+@np.errstate(over="ignore")  # a vanishing column has an infinite variance
 def covariance_of(jacobian: Floats, tolerance: float = 1e-9) -> tuple[Floats, Array]:
     """The inverse of J'J, and a mask of the parameters that J does not determine.
 

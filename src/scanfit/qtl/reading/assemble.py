@@ -34,6 +34,10 @@ def assemble(draft: Draft, cross_type: str | None, genotypes: Sequence[str], inp
     kind = settle_cross_type(draft, calls, ~on_x, names, stated)
     shown = names[:2] if kind == "bc" else names[::2] if kind in INBRED else names
     draft.notes.info(f"Took it as a {CROSS_TYPES[kind]} with genotypes {', '.join(shown)}.".replace("a F2", "an F2"))
+    if len(untyped := np.flatnonzero(~calls.any(axis=0))):
+        draft.notes.warn(
+            f"Kept {counted(len(untyped), 'individual')} with no calls at all: {listing(ids[i] for i in untyped)}."
+        )
     sex, direction, x_problem = (
         np.full(n_individuals, UNKNOWN_SEX, np.int8),
         np.zeros(n_individuals, np.int8),
