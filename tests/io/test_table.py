@@ -48,3 +48,14 @@ def test_faults(data, message):
 def test_only_plain_numbers_are_numbers():
     assert numbers(["1_0"], MISSING) is None and numbers(["1,5"], MISSING) is None
     np.testing.assert_array_equal(numbers(["NA", "-", ".5"], MISSING), [np.nan, np.nan, 0.5])
+
+
+@pytest.mark.parametrize("above", ["sep=,\n", "Growth report,\n,\n", "Growth report\n\n"])
+def test_what_stands_above_a_table_of_two_columns_is_skipped(above):
+    table = Table(decode("growth.csv", f"{above}t,n\n0,1\n1,2\n2,4\n".encode()))
+    assert (table.header, len(list(table))) == (["t", "n"], 3)
+
+
+def test_a_stray_nul_is_not_taken_for_utf16():
+    with pytest.raises(InputError, match="not a text file"):
+        decode("plate.csv", b"well,X\n" + b"1,2\0\n" + b"3,4\n" * 20)

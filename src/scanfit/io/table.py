@@ -66,7 +66,7 @@ def decode(name: str, data: bytes) -> Source:
 
 def _text(name: str, data: bytes) -> str:
     marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
-    if not marked and b"\0" in data[:200]:
+    if not marked and data[:200].count(0) > len(data[:200]) // 10:
         marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
     for encoding in marked[:1] or ["utf-8", "cp1252"]:
         try:
@@ -108,8 +108,12 @@ class Table:
         if not filled:
             raise InputError(f"{self.name} holds no table.")
         widest = max(sum(map(bool, cells)) for _, cells in filled)
-        titles = 1 if widest > 2 else 0  # a title fills one cell of a wider table
-        self.header_line, header = next(row for row in filled if sum(map(bool, row[1])) > titles)
+        # A title fills one cell of a wider table. With two columns, an empty first name is a header's.
+        self.header_line, header = next(
+            (number, cells)
+            for number, cells in filled
+            if sum(map(bool, cells)) >= min(widest, 2) or (widest == 2 and not cells[0])
+        )
         while not header[-1] and not any(any(cells[len(header) - 1 :]) for _, cells in filled):
             header.pop()
         self.header = header
