@@ -16,9 +16,10 @@ from scipy.optimize import least_squares
 
 from scanfit import Run, ode
 from scanfit.ode.data import read_data
+from scanfit.ode.grid import search_grid
 from scanfit.ode.model import Model
 from scanfit.ode.problem import Problem
-from scanfit.ode.search import Searcher, search_system
+from scanfit.ode.search import Searcher
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.workers import Workers
 
@@ -141,9 +142,9 @@ def scaling():
     data = read_data(problem, None, Notes())
     model = Model(problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes())
     for refine in (1, 1, 10):  # the first warms the cache
-        system = search_system(model, data, "backward-euler", refine, 37)
+        grid = search_grid(model, data, "backward-euler", refine)
         with Workers(1) as workers:
-            searcher = Searcher(model, data, system, ode.Search(generations=1), np.random.default_rng(1), workers)
+            searcher = Searcher(grid, data, ode.Search(generations=1), np.random.default_rng(1), workers)
             start = time.perf_counter()
             searcher.run()
             seconds = (time.perf_counter() - start) / searcher.steps
@@ -151,9 +152,7 @@ def scaling():
             searcher.run()
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-        print(
-            f"{len(system.mesh.times)} nodes: {1e6 * seconds:.0f} microseconds a step, {peak / 1e6:.2f} MB", flush=True
-        )
+        print(f"{grid.nodes[0].size} nodes: {1e6 * seconds:.0f} microseconds a step, {peak / 1e6:.2f} MB", flush=True)
 
 
 def compiling():

@@ -1,7 +1,21 @@
-"""Eqs. 2.6, 2.13, 2.16 and 2.17 of Carlquist (2019), as they are written."""
+"""Eqs. 2.6, 2.13, 2.16, 2.17 and A.14 of Carlquist (2019), as they are written."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+
+
+def smoothing(x):
+    """Along the first axis."""
+    return 1 + 100 * (4 * np.sum(np.diff(x, 2, axis=0) ** 2) / np.sum((x[2:] - x[:-2]) ** 2)) ** 2
+
+
+def r_dx_in_space(f, times, positions, x):
+    """By the trapezoid rule, with free boundaries. `x` has shape (times, positions, states)."""
+    dx, inner = positions[1] - positions[0], x[:, 1:-1]
+    slopes = f(times[:, None], positions[1:-1], inner, (x[:, 2:] - x[:, :-2]) / (2 * dx), np.diff(x, 2, axis=1) / dx**2)
+    quotients = np.diff(inner, axis=0) / (times[1] - times[0])
+    errors = ((quotients - (slopes[1:] + slopes[:-1]) / 2) ** 2).sum(axis=(0, 1)) / (quotients**2).sum(axis=(0, 1))
+    return np.mean([(smoothing(own) + smoothing(own.T)) / 2 for own in x.transpose(2, 0, 1)] * errors)
 
 
 def parts(f, g, data_times, data, times, x, scheme):
@@ -20,5 +34,8 @@ def parts(f, g, data_times, data, times, x, scheme):
             for i in range(x.shape[1]):
                 area = np.polyint(np.polyfit(times[k : k + 3] - times[k], slopes[k : k + 3, i], 2))
                 right[k : k + 2, i] = np.diff(np.polyval(area, times[k : k + 3] - times[k])) / np.diff(times[k : k + 3])
-    smoothing = 1 + 100 * (4 * (np.diff(x, 2, axis=0) ** 2).sum(axis=0) / ((x[2:] - x[:-2]) ** 2).sum(axis=0)) ** 2
-    return ry, ry_hat, np.mean(smoothing * ((quotients - right) ** 2).sum(axis=0) / (quotients**2).sum(axis=0))
+    return (
+        ry,
+        ry_hat,
+        np.mean([smoothing(own) for own in x.T] * ((quotients - right) ** 2).sum(axis=0) / (quotients**2).sum(axis=0)),
+    )

@@ -1,49 +1,65 @@
 """`scanfit ode`."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from scanfit.cli.common import Output, assignments, command_group, grouped, split_numbers
+from scanfit.cli.common import Output, assignments, command_group, grouped, split, split_numbers
 from scanfit.runtime.errors import InputError
 
-app = command_group("Fit differential equations, with no starting guess.")
+app = command_group("Fit ordinary and partial differential equations, with no starting guess.")
 
 ProblemFile = Annotated[Path, Argument(help="The problem file (TOML).")]
+
+
+@dataclass(kw_only=True)
+class Fitting:
+    data: Annotated[Path | None, Option(help="A table or an HDF5 file, in place of the problem's own.")] = None
+    scheme: Annotated[str, Option(help="auto, backward-euler, trapezoid or simpson.")] = "auto"
+    refine: Annotated[int | None, Option(help="Panels between neighbouring data.")] = None
+    method: Annotated[str, Option(help="gauss-newton, nesterov or single-niche.")] = "gauss-newton"
+    niches: Annotated[int | None, Option(help="Values of lambda: by default 37, or 13 for a PDE.")] = None
+    generations: Annotated[int, Option(help="The most generations.")] = 50
+    steps: Annotated[int | None, Option(help="The most steps in one descent.")] = None
+
+    def arguments(self, output: Output) -> dict[str, Any]:
+        from scanfit import ode
+
+        search = ode.Search(method=self.method, niches=self.niches, generations=self.generations, steps=self.steps)
+        grid = {"scheme": self.scheme, "refine": self.refine}
+        return {"data": self.data, **grid, "search": search, "seed": output.seed, "run": output.run}
 
 
 @app.command()
 @grouped
 def fit(
     problem: ProblemFile,
+    fitting: Fitting,
     output: Output,
-    data: Annotated[Path | None, Option(help="A table or an HDF5 file, in place of the problem's own.")] = None,
-    scheme: Annotated[str, Option(help="auto, backward-euler, trapezoid or simpson.")] = "auto",
-    refine: Annotated[int | None, Option(help="Panels between neighbouring times of the data.")] = None,
     bootstrap: Annotated[int, Option(help="Refits for 95% intervals.")] = 0,
-    method: Annotated[str, Option(help="gauss-newton, nesterov or single-niche.")] = "gauss-newton",
-    niches: Annotated[int, Option(help="Values of lambda.")] = 37,
-    generations: Annotated[int, Option(help="The most generations.")] = 50,
-    steps: Annotated[int | None, Option(help="The most steps in one descent.")] = None,
 ) -> None:
     """Fit a model's parameters and initial values."""
     from scanfit import ode
 
-    output.check(problem, data)
-    search = ode.Search(method=method, niches=niches, generations=generations, steps=steps)
-    output.store_and_deliver(
-        ode.fit(
-            problem,
-            data,
-            scheme=scheme,
-            refine=refine,
-            search=search,
-            bootstrap=bootstrap,
-            seed=output.seed,
-            run=output.run,
-        )
-    )
+    output.check(problem, fitting.data)
+    output.store_and_deliver(ode.fit(problem, bootstrap=bootstrap, **fitting.arguments(output)))
+
+
+@app.command()
+@grouped
+def compare(
+    problems: Annotated[list[Path], Argument(help="The rival models' problem files.")],
+    fitting: Fitting,
+    output: Output,
+    zero: Annotated[str | None, Option(help="Parameters to set to zero, one at a time.")] = None,
+) -> None:
+    """Rank models by how well they fit the same data."""
+    from scanfit import ode
+
+    output.check(*problems, fitting.data)
+    output.store_and_deliver(ode.compare(problems, zero=split(zero), **fitting.arguments(output)))
 
 
 @app.command()
@@ -54,12 +70,11 @@ def simulate(
     values: Annotated[str | None, Option(help="Parameters and initial values, such as k=0.5,x=10.")] = None,
     fitted: Annotated[Path | None, Option("--from", help="Take the values from this stored fit.")] = None,
     times: Annotated[str | None, Option(help="START:STOP:COUNT, or a list. By default, those of the data.")] = None,
+    positions: Annotated[str | None, Option(help="The same, in the space of a PDE.")] = None,
     noise: Annotated[float, Option(help="The standard deviation of noise on the observables.")] = 0.0,
     relative_noise: Annotated[float, Option(help="The same, as a share of each value.")] = 0.0,
 ) -> None:
     """Integrate a model. With --csv, the table is data that `fit` reads."""
-    import numpy as np
-
     import scanfit
     from scanfit import ode
 
@@ -67,12 +82,79 @@ def simulate(
     stored = scanfit.load(fitted) if fitted else None
     if fitted and not isinstance(stored, ode.FitResult):
         raise InputError(f"{fitted} does not hold an ODE fit.")
-    grid = None if times is None else np.array(split_numbers(times.replace(":", ","), "--times"))
-    if grid is not None and ":" in (times or ""):
-        if len(grid) != 3 or not 2 <= grid[2] <= 1e7:
-            raise InputError("--times takes START:STOP:COUNT, with a count from 2 to 10,000,000; or a list.")
-        grid = np.linspace(grid[0], grid[1], int(grid[2]))
     given = (stored.parameters if isinstance(stored, ode.FitResult) else {}) | assignments(values, "--values")
     output.store_and_deliver(
-        ode.simulate(problem, given, times=grid, noise=noise, relative_noise=relative_noise, seed=output.seed)
+        ode.simulate(
+            problem,
+            given,
+            times=_points(times, "--times"),
+            positions=_points(positions, "--positions"),
+            noise=noise,
+            relative_noise=relative_noise,
+            seed=output.seed,
+        )
+    )
+
+
+def _points(text: str | None, flag: str) -> Any:
+    import numpy as np
+
+    points = None if text is None else split_numbers(text.replace(":", ","), flag)
+    if points is None or ":" not in (text or ""):
+        return points
+    if len(points) != 3 or not 2 <= points[2] <= 1e7:
+        raise InputError(f"{flag} takes START:STOP:COUNT, with a count from 2 to 10,000,000; or a list.")
+    return np.linspace(points[0], points[1], int(points[2]))
+
+
+def _ranges(text: str, flag: str) -> list[tuple[int, int]]:
+    pairs = [split_numbers(item.replace(":", ","), flag) for item in split(text)]
+    if not pairs or any(len(pair) != 2 or not all(value.is_integer() for value in pair) for pair in pairs):
+        raise InputError(f"{flag} takes frames as FIRST:STOP, counted from 0, not '{text}'.")
+    return [(int(first), int(stop)) for first, stop in pairs]
+
+
+@app.command()
+@grouped
+def extract(
+    stack: Annotated[Path, Argument(help="An HDF5 file with two channels of images.")],
+    output: Output,
+    dark: Annotated[str, Option(help="Frames that hold only background, as FIRST:STOP, counted from 0.")],
+    flat: Annotated[str, Option(help="Frames in which the specimen is even, which show the illumination.")],
+    frames: Annotated[str | None, Option(help="Frames for the time course; or several ranges to choose from.")] = None,
+    dataset: Annotated[str | None, Option(help="The stack's dataset, or one for each channel.")] = None,
+    names: Annotated[str | None, Option(help="What to call the two channels.")] = None,
+    interval: Annotated[float, Option(help="The time between frames.")] = 1.0,
+    scale: Annotated[str | None, Option(help="For each channel, the density that a camera unit stands for.")] = None,
+    flat_density: Annotated[str | None, Option(help="Or each channel's known density in the flat frames.")] = None,
+    shift: Annotated[str | None, Option(help="ROWS,COLUMNS by which the second channel is off, if known.")] = None,
+    area: Annotated[float, Option(help="Pixels in the disk.")] = 1000.0,
+    smoothing_area: Annotated[float, Option(help="Pixels that are averaged before evenness is judged.")] = 100.0,
+) -> None:
+    """Turn a two-channel image stack into the time course of its most even disk."""
+    from scanfit import ode
+
+    def pair(text: str | None, flag: str) -> list[float] | None:
+        return None if text is None else split_numbers(text, flag)
+
+    output.check(stack)
+    optics = ode.Optics(
+        dark=_ranges(dark, "--dark")[0],
+        flat=_ranges(flat, "--flat")[0],
+        scale=pair(scale, "--scale"),
+        flat_density=pair(flat_density, "--flat-density"),
+        shift=pair(shift, "--shift"),
+    )
+    output.store_and_deliver(
+        ode.extract(
+            stack,
+            optics,
+            frames=_ranges(frames, "--frames") if frames else None,
+            dataset=split(dataset) or None,
+            names=split(names) or None,
+            interval=interval,
+            area=area,
+            smoothing_area=smoothing_area,
+            run=output.run,
+        )
     )

@@ -5,7 +5,7 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -85,11 +85,18 @@ def as_text(value: Any) -> str:
     return "" if text in ("None", "<NA>", "NaT") else text.strip()
 
 
-def read_frame(source: Any, dataset: str | None = None, names: Sequence[str] = (), headerless: bool = False) -> Frame:
+def read_frame(
+    source: Any,
+    dataset: str | None = None,
+    names: Sequence[str] = (),
+    headerless: bool = False,
+    axes: Sequence[str] = (),
+) -> Frame:
     """Read a path, or take a data frame, a structured array or a mapping of columns.
 
     In an HDF5 file, `dataset` is a table with named fields, a group of columns, or a matrix whose
     columns are called `names` or as its attribute `columns` says. It may be left out if there is one choice.
+    If two columns are named as `axes`, the others may be matrices with a row for each value of the first.
     """
     if isinstance(source, Frame):
         return source
@@ -99,10 +106,10 @@ def read_frame(source: Any, dataset: str | None = None, names: Sequence[str] = (
         if not hasattr(source, "items"):
             raise InputError("The data must be a path, a data frame, or a mapping from column name to values.")
         require_unique([str(name) for name in source], "column name", "The data")
-        return _checked(Frame("The data", {str(name): np.asarray(column) for name, column in source.items()}))
+        return _checked(Frame("The data", {str(name): np.asarray(column) for name, column in source.items()}), axes)
     path = Path(source)
     if is_hdf5(path):
-        return _checked(_read_hdf5(path, dataset, names))
+        return _checked(_read_hdf5(path, dataset, names, axes), axes)
     text = decode(path.name, read_bytes(path))
     return frame_of(Table(text), {path.name: text.sha256}, headerless)
 
@@ -129,7 +136,26 @@ def frame_of(table: Table, hashes: Mapping[str, str], headerless: bool = False) 
     return Frame(table.name, columns, [line for line, _ in body], table.decimal_comma, hashes)
 
 
-def _checked(frame: Frame) -> Frame:
+def _long(frame: Frame, axes: Sequence[str]) -> Frame:
+    """A row for each cell of the matrices."""
+    rows, columns = (frame.numeric(name) for name in axes)
+    if rows.ndim > 1:  # the axes are matrices too
+        return replace(frame, columns={name: column.ravel() for name, column in frame.columns.items()})
+    flat = {axes[0]: np.repeat(rows, len(columns)), axes[1]: np.tile(columns, len(rows))}
+    for name, column in frame.columns.items():
+        if column.ndim == 2:
+            if sorted(column.shape) != sorted((len(rows), len(columns))):
+                raise InputError(
+                    f"{frame.name}: '{name}' has shape {column.shape}, but there are {len(rows)} values of "
+                    f"'{axes[0]}' and {len(columns)} of '{axes[1]}'."
+                )
+            flat[name] = (column if len(column) == len(rows) else column.T).ravel()
+    return replace(frame, columns=flat)
+
+
+def _checked(frame: Frame, axes: Sequence[str]) -> Frame:
+    if axes and any(column.ndim == 2 for column in frame.columns.values()):
+        frame = _long(frame, axes)
     shapes = {name: column.shape for name, column in frame.columns.items()}
     if len(set(shapes.values())) != 1 or len(next(iter(shapes.values()))) != 1:
         raise InputError(
@@ -144,7 +170,7 @@ def file_hash(path: Path) -> dict[str, str]:
         return {path.name: hashlib.file_digest(file, "sha256").hexdigest()}
 
 
-def _read_hdf5(path: Path, dataset: str | None, names: Sequence[str]) -> Frame:
+def _read_hdf5(path: Path, dataset: str | None, names: Sequence[str], axes: Sequence[str]) -> Frame:
     try:
         with h5py.File(path, "r", locking=False) as file:
             if dataset is not None and dataset not in file:
@@ -152,11 +178,13 @@ def _read_hdf5(path: Path, dataset: str | None, names: Sequence[str]) -> Frame:
             node = file[dataset or "/"]
             while isinstance(node, h5py.Group) and len(node) == 1:
                 node = next(iter(node.values()))
+            if axes and isinstance(node, h5py.Dataset) and all(name in node.parent for name in axes):
+                node = node.parent
             if isinstance(node, h5py.Group):
                 columns = {
-                    name: item[()]
+                    name: item[()].T if [each.label for each in item.dims][::-1] == list(axes) else item[()]
                     for name, item in node.items()
-                    if isinstance(item, h5py.Dataset) and item.ndim == 1 and not item.dtype.names
+                    if isinstance(item, h5py.Dataset) and item.ndim in (1, len(axes) or 1) and not item.dtype.names
                 }
                 if not columns:
                     raise InputError(f"{path.name}: name the dataset to read, one of {listing(node)}.")

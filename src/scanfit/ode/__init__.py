@@ -1,11 +1,24 @@
-"""Fit ordinary differential equations to data, with no starting guess.
+"""Fit ordinary and partial differential equations to data, with no starting guess.
 
 The names listed here are the public interface. The modules behind them are internal.
 """
 
+from scanfit.ode.comparison import ComparisonResult, compare
+from scanfit.ode.extraction import ExtractionResult, Optics, extract
 from scanfit.ode.fitting import fit
 from scanfit.ode.result import FitResult, SimulationResult
 from scanfit.ode.search import Search
 from scanfit.ode.simulation import simulate
 
-__all__ = ["FitResult", "Search", "SimulationResult", "fit", "simulate"]
+__all__ = [
+    "ComparisonResult",
+    "ExtractionResult",
+    "FitResult",
+    "Optics",
+    "Search",
+    "SimulationResult",
+    "compare",
+    "extract",
+    "fit",
+    "simulate",
+]

@@ -1,7 +1,7 @@
-"""What the ODE kernels work on.
+"""What the kernels work on, for all three kinds of problem.
 
-An *individual* is one vector: the free values, and then the states node by node. The states at an
-experiment's first node are not unknowns: they follow from the free values.
+An *individual* is one vector: the free values, and then the states node by node. Some states are
+*given*, such as initial values and fixed boundaries: they are not unknowns, but follow from the free values.
 """
 
 from typing import NamedTuple
@@ -10,43 +10,59 @@ import numpy as np
 
 from scanfit.formula.compile import Pointwise, evaluate
 from scanfit.optimize.constraints import Limits
-from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.jit import leaf, routine
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.jit import inline, leaf, routine
 
 
 class Equations(NamedTuple):
-    """Each function's variables are the states, the time, and one experiment's slots."""
+    """Each function's variables are the states, their derivatives, the coordinates, and one experiment's slots."""
 
     slope: Pointwise
     observe: Pointwise
-    start: Pointwise
+    start: Pointwise  # the given states
     slots: Ints  # (experiments, slots): places among the free values and then the fixed ones
-    start_of: Ints  # (experiments, states): which output of `start` each initial value is
     fixed: Floats
-    lower: Floats  # bounds on the states
-    upper: Floats
+    derived: Ints  # the state that each derivative is taken of
+    n_states: int
     n_free: int
+
+
+class Stencils(NamedTuple):
+    """Weighted sums: entry k of sum s is that of weights[s, b, k] * values[nodes[s, b, k]] over b."""
+
+    nodes: Array  # unsigned, which spares a test for negative indices
+    weights: Floats
 
 
 class Mesh(NamedTuple):
     """The nodes of all experiments, end to end.
 
-    Every node k but an experiment's first has the equation
-    (x[k] - x[k - 1]) * rate[k] = sum over b of quadrature[k, b] * F[base[k] + b].
+    State i's equation at a node sets quotient i of that state equal to quadrature i of its slope.
+    Where it has no equation, all the weights of both are zero.
     """
 
-    times: Floats
+    coordinates: Floats  # (rows, nodes): the time; for a PDE also the position and the measured initial profiles
     first: Ints  # each experiment's first node, and then the number of nodes
     experiment: Ints
-    rate: Floats  # 0 at a first node
-    base: Ints
-    quadrature: Floats
+    quotients: Stencils
+    quadrature: Stencils
+    derivatives: Stencils
+    sides: Array  # (axes, 2, nodes): a node's two neighbours; or itself twice, at an end
+    sizes: Floats  # the longest time span, and the number of nodes along each axis
+    given: Ints  # for each state of an individual, which output of `start` it is; or -1
+    given_until: Ints  # for each experiment, the node from which on nothing is given
+    lower: Floats  # bounds on each state of an individual
+    upper: Floats
+
+    @property
+    def times(self) -> Floats:
+        return self.coordinates[0]
 
 
 class Targets(NamedTuple):
     """The measurements, and after them the values interpolated at nodes that have none."""
 
-    node: Ints
+    at: Stencils  # one sum, which carries an observable from the nodes to each target
     observable: Ints
     values: Floats
     weights: Floats
@@ -58,6 +74,7 @@ class System(NamedTuple):
     mesh: Mesh
     targets: Targets
     limits: Limits
+    reach: int  # the furthest apart, in an individual, that two states in one equation or target are
 
 
 class Values(NamedTuple):
@@ -75,14 +92,16 @@ class Values(NamedTuple):
 
 @routine
 def new_values(system: System) -> Values:
-    equations, n = system.equations, len(system.mesh.times)
-    inputs = np.zeros((len(equations.lower) + 1, n))
-    for k in range(n):
-        inputs[-1, k] = system.mesh.times[k]
+    equations, coordinates = system.equations, system.mesh.coordinates
+    n, varying = coordinates.shape[1], equations.n_states + len(equations.derived)
+    inputs = np.zeros((varying + len(coordinates), n))
+    for row in range(len(coordinates)):
+        for k in range(n):
+            inputs[varying + row, k] = coordinates[row, k]
     return Values(
         np.zeros(equations.slots.shape),
         inputs,
-        np.zeros((len(equations.lower), n)),
+        np.zeros((equations.n_states, n)),
         np.zeros((len(equations.slope.variables), n)),
         np.zeros((len(equations.observe.first) - 1, n)),
         np.zeros((len(equations.observe.variables), n)),
@@ -92,11 +111,33 @@ def new_values(system: System) -> Values:
 
 
 @leaf
-def start_experiment(equations: Equations, values: Values, free: Floats, e: int, node: int, order: int) -> None:
-    """Fill in an experiment's slots, and its initial states as the inputs at its first node."""
+def start_experiment(system: System, values: Values, free: Floats, e: int, order: int) -> None:
+    """Fill in an experiment's slots, and its given states among the inputs."""
+    equations, mesh = system.equations, system.mesh
     for slot in range(equations.slots.shape[1]):
         place = equations.slots[e, slot]
         values.slots[e, slot] = free[place] if place < equations.n_free else equations.fixed[place - equations.n_free]
-    evaluate(equations.start, values.inputs, node, node + 1, values.slots[e], values.start, values.d_start, order)
-    for i in range(len(equations.lower)):
-        values.inputs[i, node] = values.start[equations.start_of[e, i], node]
+    first, stop = mesh.first[e], mesh.given_until[e]
+    evaluate(equations.start, values.inputs, first, stop, values.slots[e], values.start, values.d_start, order)
+    for k in range(first, stop):
+        for i in range(equations.n_states):
+            if mesh.given[k * equations.n_states + i] >= 0:
+                values.inputs[i, k] = values.start[mesh.given[k * equations.n_states + i], k]
+
+
+@inline
+def through_start(system: System, values: Values, u: int, amount: float, out: Floats) -> None:
+    """Pass a derivative by the given state u on to the free values that it follows from."""
+    equations, row, k = system.equations, system.mesh.given[u], u // system.equations.n_states
+    for entry in range(equations.start.first[row], equations.start.first[row + 1]):
+        place = equations.slots[system.mesh.experiment[k], equations.start.variables[entry] - len(values.inputs)]
+        if place < equations.n_free:
+            out[place] += amount * values.d_start[entry, k]
+
+
+@inline
+def confine(system: System, v: Floats) -> None:
+    """Bring an individual's states within their bounds."""
+    states = v[system.equations.n_free :]
+    for u in range(len(states)):
+        states[u] = min(max(states[u], system.mesh.lower[u]), system.mesh.upper[u])

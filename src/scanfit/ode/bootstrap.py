@@ -2,25 +2,26 @@
 
 import numpy as np
 
-from scanfit.ode.data import Data
-from scanfit.ode.limit import Solution, solve_limit
-from scanfit.optimize import status
+from scanfit.ode.solution import Limit, Solution
 from scanfit.runtime.arrays import Floats
-from scanfit.runtime.workers import Workers
 
 _BATCH = 64
 
 
-def resampled_fits(solution: Solution, data: Data, count: int, rng: np.random.Generator, workers: Workers) -> Floats:
+def resampled_fits(limit: Limit, solution: Solution, df: int, count: int, rng: np.random.Generator) -> Floats:
     """The free values refitted to each of `count` data sets; NaN where a refit did not converge.
 
     Residuals are drawn within each observable, after correcting for each one's leverage: the fit has
     absorbed part of the noise, and raw residuals would give intervals that are too short.
     """
+    data, workers = limit.data, limit.workers
+    if not count:
+        return np.empty((0, len(solution.free)))
     lengths = np.linalg.norm(solution.jacobian, axis=0)
     left, values, _ = np.linalg.svd(solution.jacobian / np.where(lengths > 0, lengths, 1), full_matrices=False)
     leverage = np.minimum(np.sum(left[:, values > 1e-8] ** 2, axis=1), 0.99)
     residuals = (data.values - solution.fitted) * np.sqrt(data.weights / (1 - leverage))
+    residuals *= np.sqrt((len(residuals) - len(solution.free)) / df) if df > 0 else 1.0  # for the fitted profiles
     pools = [np.flatnonzero(data.observable == j) for j in range(len(data.observables))]
     samples = []
     with workers.stage("Bootstrap", count):
@@ -31,14 +32,9 @@ def resampled_fits(solution: Solution, data: Data, count: int, rng: np.random.Ge
                     residuals[rows] - residuals[rows].mean(), (len(measured), len(rows))
                 ) / np.sqrt(data.weights[rows])
             with workers.stage("Refitting", None):
-                job = solve_limit(
-                    solution.system, np.tile(solution.individual, (len(measured), 1)), workers, 200, measured
-                )
-            samples.append(
-                np.where(job.outcomes[:, :1] <= status.SINGULAR, job.individuals[:, : len(solution.free)], np.nan)
-            )
+                samples.append(limit.refits(solution, measured))
             workers.advance(len(measured))
-    return np.vstack([np.empty((0, len(solution.free))), *samples])
+    return np.vstack(samples)
 
 
 def intervals(samples: Floats, df: int) -> Floats:

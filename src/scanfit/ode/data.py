@@ -7,7 +7,7 @@ import numpy as np
 
 from scanfit.formula.parse import name_term
 from scanfit.io.frame import Frame, read_frame
-from scanfit.ode.problem import Observable, Problem
+from scanfit.ode.problem import BOUNDARY_VALUE, Observable, Problem
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 
@@ -17,32 +17,43 @@ class Data:
     """A row for each measurement. `experiment` and `observable` index the two lists of names.
 
     With these `weights`, the weighted sum of squares is ry; times `unit`, it is the misfit as reported.
+    `ends` are each experiment's two boundaries. Without a space, the `positions` are zero.
     """
 
     experiments: list[str]
     observables: dict[str, Observable]
     initial_times: Floats
+    ends: Floats
     experiment: Ints
     observable: Ints
     times: Floats
+    positions: Floats
     values: Floats
     weights: Floats
     unit: float
     hashes: dict[str, str]
 
 
+def resolution(data: Data, e: int) -> Floats:
+    """How many times and positions an experiment has; or, if its points are scattered, would have on a grid."""
+    places = np.array([data.times, data.positions])[:, data.experiment == e]
+    counts = np.array([len(np.unique(row)) for row in places], float)
+    return np.asarray(counts * np.sqrt(np.unique(places, axis=1).shape[1] / counts.prod()))
+
+
 def _frames(problem: Problem, data: Any) -> list[tuple[str | None, Frame]]:
     """The tables, each with its experiment's name if it holds just one."""
     dataset, columns = problem.data.get("dataset"), problem.data.get("columns", ())
+    axes = problem.coordinates if problem.space else ()
     if data is not None:
-        return [(None, read_frame(data, dataset, columns))]
+        return [(None, read_frame(data, dataset, columns, axes=axes))]
     files: list[tuple[str | None, str]] = [
         (name, entry.file) for name, entry in problem.experiments.items() if entry.file
     ]
     files += [(None, problem.data["file"])] if "file" in problem.data else []
     if not files:
         raise InputError(f"{problem.at('data')}: no data are given. Name a `file` there, or use --data.")
-    return [(name, read_frame(problem.folder / file, dataset, columns)) for name, file in files]
+    return [(name, read_frame(problem.folder / file, dataset, columns, axes=axes)) for name, file in files]
 
 
 def _column(problem: Problem, frame: Frame, name: str | float, *keys: str) -> Floats:
@@ -70,6 +81,7 @@ def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
     parts, missing = [], 0
     for own, frame in frames:
         times = _column(problem, frame, problem.time, "data", "time")
+        positions = _column(problem, frame, problem.space or 0.0, "data", "space")
         labels = np.full(len(frame), own or "", object)
         if own is None and "experiment" in problem.data:
             if problem.data["experiment"] not in frame.columns:
@@ -86,6 +98,7 @@ def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
             missing += int(np.isnan(values).sum())
             faults = {
                 "time": ~np.isfinite(times),
+                "position": ~np.isfinite(positions),
                 "value": np.isinf(values),
                 "sigma": ~((sigma > 0) & (sigma < np.inf)),
                 "weight": ~((weight > 0) & (weight < np.inf)),
@@ -102,11 +115,12 @@ def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
                     np.array(numbers, np.int64),
                     np.full(len(numbers), number),
                     times[known],
+                    positions[known],
                     values[known],
                     weight[known] / sigma[known] ** 2,
                 )
             )
-    experiment, observable_of, times, values, weights = map(np.concatenate, zip(*parts, strict=True))
+    experiment, observable_of, times, positions, values, weights = map(np.concatenate, zip(*parts, strict=True))
     if empty := [name for number, name in enumerate(observables) if not (observable_of == number).any()]:
         raise InputError(f"{problem.at('observables', empty[0])}: the data hold no value for {listing(empty)}.")
     if missing:
@@ -120,16 +134,21 @@ def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
     starts = np.array(
         [_initial_time(problem, name, times[experiment == number], notes) for name, number in experiments.items()]
     )
+    across = positions if problem.space else times
+    ends = np.array([_ends(problem, across[experiment == e], start) for e, start in enumerate(starts)])
+    starts = ends[:, 0] if problem.kind == BOUNDARY_VALUE else starts
     weights, unit = _normalised(problem, list(observables), observable_of, values, weights)
-    order = np.lexsort((times, observable_of, experiment))
+    order = np.lexsort((positions, times, observable_of, experiment))
     hashes = problem.hashes | {name: digest for _, frame in frames for name, digest in frame.hashes.items()}
     return Data(
         list(experiments),
         observables,
         starts,
+        ends,
         experiment[order],
         observable_of[order],
         times[order],
+        positions[order],
         values[order],
         weights[order],
         unit,
@@ -142,7 +161,8 @@ def _initial_time(problem: Problem, name: str, times: Floats, notes: Notes) -> f
     start = problem.initial_time if own is None else own
     if start is None:
         start = float(times.min())
-        if start != 0 and any(term is not None for term in problem.initial.values()):
+        fixed = [term for term in problem.initial.values() if term is not None and "(data)" not in term.text]
+        if start != 0 and fixed and not (problem.kind == BOUNDARY_VALUE and problem.boundaries.at):
             notes.warn(
                 f"The initial values hold at the first time in the data, {start:g}. If they hold at 0, set "
                 "initial_time = 0 under [data]."
@@ -158,6 +178,18 @@ def _initial_time(problem: Problem, name: str, times: Floats, notes: Notes) -> f
             "initial time."
         )
     return start
+
+
+def _ends(problem: Problem, places: Floats, initial_time: float) -> tuple[float, float]:
+    low, high = problem.boundaries.at or (places.min() if problem.space else initial_time, places.max())
+    if not low <= places.min() <= places.max() <= high:
+        raise InputError(
+            f"{problem.at('boundaries', 'at')}: the data reach from {places.min():g} to {places.max():g}, "
+            "which is beyond these ends."
+        )
+    if low == high:
+        raise InputError(f"{problem.at('data', 'space')}: the data have one position. Give `at` under [boundaries].")
+    return low, high
 
 
 def _normalised(

@@ -1,44 +1,21 @@
 """What says whether a fit can be trusted."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from scanfit.io.store import axes
-from scanfit.ode.arrays import System
-from scanfit.ode.data import Data
-from scanfit.ode.model import Model
-from scanfit.ode.niches import Population, r_of
-from scanfit.runtime.arrays import Floats, Ints
+from scanfit.ode.data import Data, resolution
+from scanfit.ode.mesh import applied, left_open, slopes_on, unsolved
+from scanfit.ode.niches import r_of
+from scanfit.ode.result import Path
+from scanfit.ode.search import Searcher
+from scanfit.ode.solution import Solution
+from scanfit.optimize import status
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.errors import Notes, listing
 
 
-@dataclass(frozen=True, eq=False)
-class Path:
-    """The best individual at each lambda, on the grid of the search.
-
-    Attributes
-    ----------
-    identities
-        The three sides of eq. 2.24 of Carlquist (2019), then the two of eq. 2.26a and of eq. 2.26b.
-    defects
-        The residuals of the equations as lambda goes to 0, where the states follow the data.
-    """
-
-    lambdas: Floats = axes("niche")
-    r: Floats = axes("niche")
-    ry: Floats = axes("niche")
-    ry_hat: Floats = axes("niche")
-    r_dx: Floats = axes("niche")
-    values: Floats = axes("niche", "parameter")
-    times: Floats = axes("node", units="time")
-    experiment: Ints = axes("node")
-    states: Floats = axes("niche", "node", "state")
-    defects: Floats = axes("node", "state", units="state/time")
-    identities: Floats = axes("side")
-
-
-def path_of(population: Population, model: Model, system: System) -> Path:
-    odds, (ry, ry_hat, r_dx), mesh = population.odds, population.parts.T.copy(), system.mesh
+def path_of(searcher: Searcher) -> Path:
+    population, model, mesh = searcher.population, searcher.grid.model, searcher.system.mesh
+    odds, (ry, ry_hat, r_dx) = population.odds, population.parts.T.copy()
     lambdas, rest, r = odds / (1 + odds), 1 / (1 + odds), r_of(population.parts, odds)
     n_free = len(model.names)
     states = population.parents[:, n_free:].reshape(len(odds), len(mesh.times), -1)
@@ -47,26 +24,24 @@ def path_of(population: Population, model: Model, system: System) -> Path:
         """Over lambda, by the trapezoid rule in its log-odds, where the niches are evenly spaced."""
         return float(np.trapezoid(values * lambdas * rest, np.log(odds)))
 
+    # The identities assume that the data can be met exactly. Replicates, or a coarse grid, leave a floor.
+    floor = ry[0] if ry[0] > 0.5 * ry[1] else 0.0
+    excess = np.maximum(ry - floor, 0.0) + (1 - lambdas**2) * ry_hat
     identities = [
-        2 * integral(r),
-        integral(ry + (1 - lambdas**2) * ry_hat),
+        2 * integral(r - rest * floor),
+        integral(excess),
         integral(r_dx - rest**2 * ry_hat),
         r_dx[0],
-        integral((ry + (1 - lambdas**2) * ry_hat) / lambdas**2),
+        integral(excess / lambdas**2),
         ry[-1],
-        integral(r_dx / rest**2 - ry_hat),
+        floor + integral(r_dx / rest**2 - ry_hat),
     ]
-    inputs = np.vstack([states[0].T, mesh.times])
-    slopes = np.hstack(
-        [
-            model.slope(inputs[:, mesh.experiment == e], model.slot_values(population.parents[0, :n_free], e))
-            for e in range(len(mesh.first) - 1)
-        ]
-    ).T
-    integrated = np.einsum(
-        "kb,kbi->ki", mesh.quadrature, slopes[mesh.base[:, None] + np.arange(mesh.quadrature.shape[1])]
-    )
-    defects = np.diff(states[0], axis=0, prepend=states[0, :1]) * mesh.rate[:, None] - integrated
+    if ry_hat.any() and searcher.system.targets.at.nodes.shape[1] > 1:  # the two kinds of target then conflict
+        identities = [np.nan] * len(identities)
+    slopes = slopes_on(model, mesh, population.parents[0, :n_free], states[0])
+    defects = (applied(mesh.quotients, states[0].T) - applied(mesh.quadrature, slopes)).T
+    node, state = np.nonzero(~unsolved(mesh))
+    places = mesh.coordinates[: len(model.problem.coordinates), node]
     return Path(
         lambdas,
         r,
@@ -79,13 +54,79 @@ def path_of(population: Population, model: Model, system: System) -> Path:
         states.copy(),
         defects,
         np.array(identities),
+        mesh.coordinates[1] if model.problem.space else None,
+        _durbin_watson(defects[node, state], state, mesh.experiment[node], places),
     )
 
 
 def durbin_watson(data: Data, fitted: Floats) -> Floats:
-    """For each observable: near 2 if its residuals are independent in time, and near 0 if they run in waves."""
+    """For each observable: near 2 if its residuals are independent, and near 0 if they run in waves."""
     residuals = (data.values - fitted) * np.sqrt(data.weights)
-    follows = (np.diff(data.experiment) == 0) & (np.diff(data.observable) == 0)
-    changes = np.bincount(data.observable[1:], follows * np.diff(residuals) ** 2, len(data.observables))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.asarray(changes / np.bincount(data.observable, residuals**2))
+    return _durbin_watson(residuals, data.observable, data.experiment, np.array([data.times, data.positions]))
+
+
+def _durbin_watson(residuals: Floats, series: Ints, experiment: Ints, places: Floats) -> Floats:
+    """With two coordinates, the lesser of the statistics along each."""
+    counts, squares, found = np.bincount(series), np.bincount(series, residuals**2), []
+    for axis in range(len(places)):
+        lines = np.vstack([np.delete(places, axis, 0), experiment, series])
+        order = np.lexsort((places[axis], *lines))
+        follows = (np.diff(lines[:, order]) == 0).all(axis=0) & (np.ptp(places[axis]) > 0)
+        pairs, changes = (
+            np.bincount(series[order][1:], follows * each, len(counts)) for each in (1, np.diff(residuals[order]) ** 2)
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found.append(np.where(pairs >= 0.3 * counts, changes / pairs * (counts - 1) / squares, np.nan))
+    return np.asarray(np.fmin.reduce(found))
+
+
+def fitted_count(solution: Solution, data: Data) -> int:
+    """The free values, and the values of free or measured profiles and of free boundaries, as the data resolve them."""
+    grid, mesh = solution.grid, solution.system.mesh
+    model, count = grid.model, float(len(solution.free))
+    open_ = left_open(mesh)
+    if not model.problem.space:  # in a boundary-value problem, a fixed end may use up another state's freedom
+        return int(count + max(unsolved(mesh).sum() - (mesh.given >= 0).sum(), 0))
+    for e, nodes in enumerate(grid.nodes):
+        times, positions = resolution(data, e)
+        count += (open_[nodes[0]].sum() + len(model.profiled) * nodes.shape[1]) * min(positions / nodes.shape[1], 1)
+        count += open_[nodes[1]].sum() * (min(times, len(nodes)) - 1)
+    return round(count)
+
+
+def uncertainty(solution: Solution, df: int, flat: float) -> tuple[Floats, Array, Array]:
+    """Standard errors, with whatever is on a bound held there; and masks of those, and of the undetermined."""
+    limits, free, n = solution.system.limits, solution.free, len(solution.free)
+    at_bound = (free <= limits.lower) | (free >= limits.upper)
+    errors, undetermined = np.full(n, np.nan), np.zeros(n, bool)
+    if np.isfinite(solution.jacobian).all() and not at_bound.all():
+        covariance, undetermined[~at_bound] = status.covariance_of(solution.jacobian[:, ~at_bound], flat)
+        df += int(at_bound.sum())
+        errors[~at_bound] = np.sqrt(np.diag(covariance) * (solution.ry / df if df > 0 else np.nan))
+        # A value that has run far off no longer moves the fit, though nothing else mimics it.
+        influence = np.linalg.norm(solution.jacobian, axis=0) * np.abs(free)
+        undetermined |= ~at_bound & (influence < 1e-5 * np.sqrt(solution.ry)) & (np.abs(free) > 1e3)
+    binding = limits.normals @ free - limits.offsets >= -1e-9 * (np.abs(limits.normals) @ np.abs(free))
+    return np.where(undetermined, np.nan, errors), at_bound | limits.normals[binding].any(axis=0), undetermined
+
+
+def advise(solution: Solution, data: Data, at_bound: Array, undetermined: Array, watson: Floats, notes: Notes) -> None:
+    model = solution.grid.model
+    names = np.array(model.names, object)
+    if at_bound.any():
+        notes.warn(
+            f"On a bound or an inequality: {listing(names[at_bound])}. The data would take "
+            f"{'it' if at_bound.sum() == 1 else 'them'} further."
+        )
+    if undetermined.any():
+        notes.warn(f"The data do not determine {listing(names[undetermined])}: other values fit as well.")
+    wavy = (watson < 2 - 6 / np.sqrt(np.bincount(data.observable))) & (solution.ry > 1e-10)
+    if wavy.any() and not 0.1 * solution.ry < solution.disagreement < 1e-5:  # or those waves are the grid's
+        notes.warn(
+            f"The residuals of {listing(np.array(list(data.observables))[wavy])} run in waves, so the model may lack "
+            "something, and the errors are too small."
+        )
+    slack = 1e-3 * np.abs(solution.states).max(axis=0)
+    outside = ((solution.states < model.lower - slack) | (solution.states > model.upper + slack)).any(axis=0)
+    if outside.any():
+        notes.warn(f"The solution leaves the bounds of {listing(np.array(model.states)[outside])}.")

@@ -1,90 +1,200 @@
-"""Grids, the three schemes on them, and the data placed on their nodes."""
+"""The discrete equations on a grid."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from scanfit.ode.arrays import Mesh, System, Targets
+from scanfit.formula.compile import Compiled
+from scanfit.ode.arrays import Mesh, Stencils, System
 from scanfit.ode.data import Data
+from scanfit.ode.domain import FREE, NO_FLUX
+from scanfit.ode.grid import SCHEMES, Grid
 from scanfit.ode.model import Model
-from scanfit.runtime.arrays import Floats, Ints
-
-# For each step of a panel: how many nodes back its quadrature starts, and the weights. Simpson's
-# two steps integrate the parabola through a panel's ends and its middle, which is Lobatto IIIA.
-SCHEMES: dict[str, list[tuple[int, list[float]]]] = {
-    "backward-euler": [(0, [1.0])],
-    "trapezoid": [(1, [0.5, 0.5])],
-    "simpson": [(1, [5 / 12, 8 / 12, -1 / 12]), (2, [-1 / 12, 8 / 12, 5 / 12])],
-}
+from scanfit.ode.problem import BOUNDARY_VALUE, PARTIAL
+from scanfit.ode.stencils import Axis
+from scanfit.ode.targets import bend_rows, build_targets, initial_profiles
+from scanfit.runtime.arrays import Array, Floats, Ints
 
 
-def data_times(data: Data) -> list[Floats]:
-    """For each experiment, its initial time and the times of its measurements."""
-    return [np.unique(np.append(data.times[data.experiment == e], start)) for e, start in enumerate(data.initial_times)]
+class Section(NamedTuple):
+    """What happens along the axis that has the boundaries.
+
+    `solved` says at which nodes each state has an equation, and `given` which output of `start` it is there, or -1.
+    """
+
+    derivatives: list[tuple[Ints, Floats]]
+    first_derivatives: list[tuple[Ints, Floats]]  # of each state, in a boundary-value problem
+    solved: Array
+    given: Ints
 
 
-def divided(edges: Floats, pieces: int | Ints) -> Floats:
-    counts = np.broadcast_to(pieces, len(edges) - 1)
-    shares = (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)) / np.repeat(counts, counts)
-    return np.append(np.repeat(edges[:-1], counts) + shares * np.repeat(np.diff(edges), counts), edges[-1])
+def section_of(model: Model, axis: Axis, accuracy: int) -> Section:
+    """An equation of order m leaves m values open at the ends, unless their flux is zero or the axis is a ring."""
+    problem, n, in_space = model.problem, len(axis), model.problem.kind != BOUNDARY_VALUE
+    solved, given = np.ones((len(model.states), n), bool), np.full((len(model.states), n), -1)
+    styles = {}
+    for i, state in enumerate(model.states):
+        order = max(model.orders[i], not in_space)
+        left, right = (side[state] for side in problem.boundaries.sides)
+        mirrored = left == NO_FLUX and order >= 2 - in_space, right == NO_FLUX and order >= 2 - in_space
+        # Central differences of a first-order equation would leave a sawtooth free.
+        styles[state] = mirrored, int(order == 1 and not in_space)
+        lacking = [(order + 1) // 2, (order + in_space) // 2]
+        for side, (end, node, inwards) in enumerate(((left, 0, 1), (right, n - 1, -1))):
+            outflow = in_space and order == 1 and end == FREE and model.end_of[1 - side, i] >= 0
+            count = 0 if axis.periodic or mirrored[side] or outflow else lacking[side]
+            given[i, node] = model.end_of[side, i]
+            solved[i, node + inwards * np.arange(max(count, in_space and given[i, node] >= 0))] = False
+    return Section(
+        [axis.derivative(order, accuracy, *styles[state]) for state, order in problem.derivatives.values()],
+        [axis.derivative(1, accuracy, *styles[state]) for state in model.states if problem.kind == BOUNDARY_VALUE],
+        solved,
+        given,
+    )
 
 
-def build_mesh(panels: Sequence[Floats], scheme: str) -> Mesh:
-    """`panels` holds each experiment's panel edges."""
-    steps = SCHEMES[scheme]
-    times = [divided(edges, len(steps)) for edges in panels]
-    first = np.cumsum([0, *map(len, times)])
-    turn = np.concatenate([np.arange(-1, len(own) - 1) % len(steps) for own in times])
-    rate = np.concatenate([np.append(0.0, 1 / np.diff(own)) for own in times])
-    base = np.maximum(np.arange(first[-1]) - np.array([back for back, _ in steps])[turn], 0)
-    quadrature = np.array([weights for _, weights in steps])[turn] * (rate > 0)[:, None]
-    return Mesh(np.concatenate(times), first, np.repeat(np.arange(len(times)), np.diff(first)), rate, base, quadrature)
+def _marching(times: Floats, scheme: str) -> tuple[tuple[Ints, Floats], tuple[Ints, Floats]]:
+    """The difference quotient and the quadrature of the step that ends at each time."""
+    steps, own = SCHEMES[scheme], np.arange(len(times))
+    turn, rate = (own - 1) % len(steps), np.append(0.0, 1 / np.diff(times))
+    weights = np.array([weights for _, weights in steps])[turn].T
+    base = np.maximum(own - np.array([back for back, _ in steps])[turn], 0)
+    quotient = np.array([own, np.maximum(own - 1, 0)]), np.array([rate, -rate])
+    return quotient, (base + np.arange(len(weights))[:, None], weights)
 
 
-def interpolated(data: Data, mesh: Mesh, e: int, j: int) -> tuple[Floats, Floats] | None:
-    """An observable's data and weights at every node of an experiment, held constant beyond the measurements."""
-    from scipy.interpolate import CubicSpline, PchipInterpolator
-
-    own = (data.experiment == e) & (data.observable == j)
-    if not own.any():
-        return None
-    times, which = np.unique(data.times[own], return_inverse=True)
-    weights = np.bincount(which, data.weights[own])
-    means = np.bincount(which, data.weights[own] * data.values[own]) / weights
-    at = np.clip(mesh.times[mesh.first[e] : mesh.first[e + 1]], times[0], times[-1])
-    if len(times) == 1:
-        return np.full(len(at), means[0]), np.full(len(at), weights[0])
-    values = CubicSpline(times, means)(at)
-    if np.ptp(values) > 1.5 * np.ptp(means):  # a spline swings wildly between very uneven times
-        values = PchipInterpolator(times, means)(at)
-    return values, np.interp(at, times, weights)
+def _laid_out(sums: list[tuple[Ints, Floats]], nodes: Ints, axis: int, width: int = 0) -> Stencils:
+    """Sums along one axis, repeated along the other and padded to one width. Shape (sums, width, times, positions)."""
+    width = max([len(near) for near, _ in sums], default=width)
+    out = Stencils(np.zeros((len(sums), width, *nodes.shape), np.uint32), np.zeros((len(sums), width, *nodes.shape)))
+    for s, (near, weights) in enumerate(sums):
+        out.nodes[s] = nodes
+        out.nodes[s, : len(near)] = np.moveaxis(nodes[:, near], 0, 1) if axis else nodes[near]
+        out.weights[s, : len(near)] = weights[:, None, :] if axis else weights[:, :, None]
+    return out
 
 
-def build_system(model: Model, data: Data, panels: Sequence[Floats], scheme: str, interpolate: bool = True) -> System:
-    mesh = build_mesh(panels, scheme)
-    node = np.zeros(len(data.times), np.int64)
-    extra: list[tuple[Ints, Ints, Floats, Floats]] = []
-    for e in range(len(panels)):
-        times = mesh.times[mesh.first[e] : mesh.first[e + 1]]
-        node[data.experiment == e] = mesh.first[e] + np.searchsorted(times, data.times[data.experiment == e])
-        for j in range(len(data.observables) if interpolate else 0):
-            measured = data.times[(data.experiment == e) & (data.observable == j)]
-            if len(measured) and len(
-                between := np.flatnonzero((times > measured[0]) & (times < measured[-1]) & ~np.isin(times, measured))
-            ):
-                values, weights = interpolated(data, mesh, e, j) or (times, times)
-                extra.append((mesh.first[e] + between, np.full(len(between), j), values[between], weights[between]))
-    columns = [
-        np.concatenate(parts) for parts in zip((node, data.observable, data.values, data.weights), *extra, strict=True)
+def _experiment_arrays(grid: Grid, data: Data | None, e: int) -> list[Array]:
+    """The last two axes of each are the times and the positions."""
+    model, (time, space), nodes, kind = grid.model, grid.axes[e], grid.nodes[e], grid.model.problem.kind
+    nx, across = len(model.states), int(kind != BOUNDARY_VALUE)
+    section = section_of(model, space if across else time, grid.accuracy)
+    solved, given = (
+        np.broadcast_to(np.expand_dims(each, 2 - across), (nx, *nodes.shape)).copy() for each in section[2:]
+    )
+    if across:
+        quotient, quadrature = _marching(time.points, grid.scheme)
+        quotients = [quotient] * nx
+        solved[:, 0] = False
+    else:
+        quotients, quadrature = section.first_derivatives, (np.arange(len(time))[None], np.ones((1, len(time))))
+    given[:, 0] = np.where(given[:, 0] >= 0, given[:, 0], model.start_of[e][:, None])
+    equations = _laid_out(quotients, nodes, 0), _laid_out([quadrature] * nx, nodes, 0)
+    for stencils in equations:
+        stencils.weights[...] *= solved[:, None]
+    coordinates = [time.points[:, None]]
+    sides = [nodes[time.sides()]]
+    if kind == PARTIAL:
+        coordinates += [space.points, *initial_profiles(model, data, e, space.points)]
+        sides.append(np.moveaxis(nodes[:, space.sides()], 0, 1))
+    return [
+        np.array([np.broadcast_to(row, nodes.shape) for row in coordinates]),
+        *equations[0],
+        *equations[1],
+        *_laid_out(section.derivatives, nodes, across),
+        np.array(sides, np.uint32),
+        given,
     ]
-    # Eq. 2.17: each observable counts for as much among the interpolated values as it does in the data.
-    _, observable, values, weights = (column[len(node) :] for column in columns)
-    sizes = np.bincount(observable, weights * values**2, len(data.observables))
-    shares = np.bincount(data.observable, data.weights * data.values**2)
-    weights *= (shares / np.where(sizes > 0, sizes, np.inf))[observable]
-    return System(
-        model.equations,
-        mesh,
-        Targets(columns[0], columns[1], columns[2], columns[3], len(node)),
-        model.limits,
+
+
+def build_mesh(grid: Grid, data: Data | None) -> Mesh:
+    """The data are needed only for initial profiles that are taken from them."""
+    order = np.argsort(np.concatenate([nodes.ravel() for nodes in grid.nodes]))
+    coordinates, *sums, sides, given = (
+        np.concatenate([part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts], -1).take(
+            order, -1
+        )
+        for parts in zip(*(_experiment_arrays(grid, data, e) for e in range(len(grid.nodes))), strict=True)
+    )
+    counts = [nodes.size for nodes in grid.nodes]
+    first = np.cumsum([0, *counts])
+    last_given = np.maximum.reduceat(np.arange(1, first[-1] + 1) * (given >= 0).any(axis=0), first[:-1])
+    span = max(np.ptp(time.edges) for time, _ in grid.axes)
+    return Mesh(
+        coordinates,
+        first,
+        np.repeat(np.arange(len(counts)), counts),
+        Stencils(*sums[:2]),
+        Stencils(*sums[2:4]),
+        Stencils(*sums[4:]),
+        sides,
+        np.array([span, *np.max([nodes.shape for nodes in grid.nodes], axis=0)], float),
+        given.T.ravel(),
+        np.maximum(last_given, first[:-1]),
+        np.tile(grid.model.lower, first[-1]),
+        np.tile(grid.model.upper, first[-1]),
+    )
+
+
+def unsolved(mesh: Mesh) -> Array:
+    """A mask of the states that have no equation, with shape (nodes, states)."""
+    return np.asarray(mesh.quadrature.weights[:, 0].T == 0)
+
+
+def left_open(mesh: Mesh) -> Array:
+    """Likewise, of those that are not given either: the free initial and boundary values."""
+    return unsolved(mesh) & (mesh.given < 0).reshape(len(mesh.times), -1)
+
+
+def build_system(grid: Grid, data: Data, interpolate: bool = True, sizes: Floats | None = None) -> System:
+    """With the states' `sizes`, a PDE's free profiles are kept from bending more sharply than the data can show."""
+    mesh = build_mesh(grid, data)
+    bends = bend_rows(grid, data, left_open(mesh), sizes) if sizes is not None and grid.model.problem.space else []
+    targets = build_targets(grid, data, interpolate, bends)
+    own = np.arange(len(mesh.times))
+    near = np.vstack([own, *mesh.derivatives.nodes])
+    first, last = near.min(axis=0)[mesh.quadrature.nodes], near.max(axis=0)[mesh.quadrature.nodes]
+    spans = np.maximum(last.max(axis=1), mesh.quotients.nodes.max(axis=1)) - np.minimum(
+        first.min(axis=1), mesh.quotients.nodes.min(axis=1)
+    )
+    span = max(spans[~unsolved(mesh).T].max(), np.ptp(targets.at.nodes[0], axis=0).max())
+    return System(grid.model.equations, mesh, targets, grid.model.limits, (int(span) + 1) * len(grid.model.states) - 1)
+
+
+def loosened(system: System, slack: float) -> System:
+    """With wider bounds on the states that have equations."""
+    mesh, wider = system.mesh, np.where(unsolved(system.mesh).ravel(), 0.0, slack)
+    return system._replace(mesh=mesh._replace(lower=mesh.lower - wider, upper=mesh.upper + wider))
+
+
+def applied(stencils: Stencils, rows: Floats) -> Floats:
+    """Each sum, taken of its own row."""
+    terms = stencils.weights * rows[np.arange(len(rows))[:, None, None], stencils.nodes]
+    return np.asarray(np.where(stencils.weights != 0, terms, 0.0).sum(axis=1))
+
+
+def inputs_on(model: Model, mesh: Mesh, states: Floats) -> Floats:
+    """What the formulas see at each node, for states of shape (nodes, states)."""
+    return np.vstack([states.T, applied(mesh.derivatives, states.T[model.equations.derived]), mesh.coordinates])
+
+
+def slopes_on(model: Model, mesh: Mesh, free: Floats, states: Floats) -> Floats:
+    return _evaluated(model.slope, model, mesh, free, states)
+
+
+def observed_on(model: Model, mesh: Mesh, free: Floats, states: Floats) -> Floats:
+    return _evaluated(model.observe, model, mesh, free, states)[: len(model.observables)]
+
+
+def _evaluated(function: Compiled, model: Model, mesh: Mesh, free: Floats, states: Floats) -> Floats:
+    parts = np.split(inputs_on(model, mesh, states), mesh.first[1:-1], axis=1)
+    return np.hstack([function(part, model.slot_values(free, e)) for e, part in enumerate(parts)])
+
+
+def fitted_on(model: Model, system: System, free: Floats, states: Floats) -> Floats:
+    """A solution's value at each measurement."""
+    targets, observed = system.targets, observed_on(model, system.mesh, free, states)
+    own = np.flatnonzero(targets.observable[: targets.n_measured] < len(observed))
+    return np.asarray(
+        (targets.at.weights[0][:, own] * observed[targets.observable[own], targets.at.nodes[0][:, own]]).sum(axis=0)
     )

@@ -10,7 +10,7 @@ from scanfit.formula.compile import Compiled, compile_formulas
 from scanfit.formula.functions import compile_function
 from scanfit.formula.parse import Term, name_term
 from scanfit.ode.arrays import Equations
-from scanfit.ode.problem import Experiment, Problem, Quantity
+from scanfit.ode.problem import INITIAL_VALUE, Experiment, Problem, Quantity, profile_name
 from scanfit.optimize.constraints import Limits
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, listing
@@ -46,6 +46,9 @@ class Model:
 
     Formulas see one experiment's *slots*: the parameters, the constants, and each state's initial
     value where that is a number or is fitted. `slots[e]` says where in the vector each one is.
+    Only in an initial-value problem is a fitted initial value a free value: otherwise it is just
+    one more unknown state. `start_of[e]` and `end_of[side]` say which of the formulas `starts`
+    gives each state at the initial time and at the two boundaries, or hold -1.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class Model:
     ) -> None:
         self.problem, self.experiments, self.observables = problem, list(experiments), dict(observables)
         self.states = list(problem.states)
+        self.lower, self.upper = np.array([[state.low, state.high] for state in problem.states.values()]).T.copy()
         self.slot_names = [*problem.parameters, *problem.constants, *map(initial_name, self.states)]
         self.free: dict[str, Quantity] = {}
         self.state_of: dict[str, tuple[int, int]] = {}  # of a fitted initial value: its experiment and state
@@ -72,6 +76,10 @@ class Model:
             sources += [own.constants.get(key, value) for key, value in problem.constants.items()]
             for i, state in enumerate(self.states):
                 term, label = own.initial.get(state, problem.initial[state]), initial_name(state) + suffix
+                if term is None and problem.kind != INITIAL_VALUE:
+                    sources.append(0.0)
+                    start_of.append(-1)
+                    continue
                 if term is None:
                     self.free[label], self.state_of[label] = problem.states[state], (number, i)
                 sources.append(label if term is None else 0.0 if term.names else float(term.evaluate({})))
@@ -89,19 +97,29 @@ class Model:
                 self.names.index(source) if isinstance(source, str) else len(self.names) + len(fixed)
             )
             fixed += [] if isinstance(source, str) else [source]
+        self.end_of = np.array(
+            [
+                [starts.setdefault(end, len(starts)) if isinstance(end, Term) else -1 for end in side.values()]
+                for side in problem.boundaries.sides
+            ]
+        )
         self.fixed, self.starts = np.array(fixed, float), list(starts)
+        self.profiled = [state for state in self.states if name_term(profile_name(state)) in starts]
+        self.inputs = [*self.states, *problem.derivatives, *problem.coordinates, *map(profile_name, self.profiled)]
         self.start_of = np.array(start_of).reshape(len(experiments), -1)
         self._compile(notes)
-        self.limits = self._limits()
+        self.limits, self.orders = self._limits(), self._orders()
 
     def _compile(self, notes: Notes) -> None:
-        problem, inputs = self.problem, [*self.states, self.problem.time]
-        varying = [*self.states, *problem.parameters, *map(initial_name, self.states)]
+        problem, inputs = self.problem, self.inputs
+        varying = [*self.states, *problem.derivatives, *problem.parameters, *map(initial_name, self.states)]
 
         def compiled(terms: Sequence[Term]) -> Compiled:
             return compile_formulas([_guarded(term, problem) for term in terms], inputs, self.slot_names, varying)
 
-        self.observe, self.start = compiled(list(self.observables.values())), compiled(self.starts)
+        # A PDE's states follow its observables, so that their roughness can be a target.
+        observed = [*self.observables.values(), *map(name_term, self.states if problem.space else ())]
+        self.observe, self.start = compiled(observed), compiled(self.starts)
         if problem.function is None:
             self.slope = compiled(list(problem.equations.values()))
             used = {
@@ -115,11 +133,19 @@ class Model:
             self.slope = _from_function(
                 problem.function, len(self.states), len(problem.parameters), len(problem.constants)
             )
-        lower, upper = (
-            np.array([getattr(state, side) for state in problem.states.values()]) for side in ("low", "high")
-        )
         functions = self.slope.pointwise, self.observe.pointwise, self.start.pointwise
-        self.equations = Equations(*functions, self.slots, self.start_of, self.fixed, lower, upper, len(self.names))
+        derived = np.array([self.states.index(state) for state, _ in problem.derivatives.values()], np.int64)
+        self.equations = Equations(*functions, self.slots, self.fixed, derived, len(self.states), len(self.names))
+
+    def _orders(self) -> list[int]:
+        """Each state's highest derivative, less those whose coefficient is fixed at zero."""
+        rng, nx, orders = np.random.default_rng(0), len(self.states), dict.fromkeys(self.states, 0)
+        for e in range(len(self.experiments) if self.problem.derivatives else 0):
+            probes = rng.normal(size=(len(self.inputs), 64)) * 10 ** rng.uniform(-3, 3, 64)
+            slopes = self.slope.slopes(probes, self.slot_values(rng.uniform(0.5, 1.5, len(self.names)), e))
+            for d, (state, order) in enumerate(self.problem.derivatives.values()):
+                orders[state] = max(orders[state], order * bool(slopes[:, nx + d].any()))
+        return list(orders.values())
 
     def slot_values(self, free: Floats, experiment: int) -> Floats:
         return np.concatenate([free, self.fixed])[self.slots[experiment]]
@@ -172,13 +198,16 @@ class Model:
         n, nx = len(self.names), len(self.states)
         links = np.zeros((n + nx, n + nx), bool)
         for slots, starts in zip(self.slots, self.start_of, strict=True):
-            node = np.concatenate([n + np.arange(nx), [-1], np.where(slots < n, slots, -1)])
+            varying = n + np.append(np.arange(nx), self.equations.derived)
+            node = np.concatenate(
+                [varying, np.full(len(self.inputs) - len(varying), -1), np.where(slots < n, slots, -1)]
+            )
             for (_, first, variables), rows in (
                 (self.slope.pointwise, range(nx)),
-                (self.start.pointwise, starts),
+                *((self.start.pointwise, rows) for rows in (starts, *self.end_of)),
                 (self.observe.pointwise, range(len(self.observables))),
             ):
-                for i, row in enumerate(rows):
+                for i, row in ((i, row) for i, row in enumerate(rows) if row >= 0):
                     own = [] if variables is self.observe.pointwise.variables else [n + i]
                     tied = [member for member in [*own, *node[variables[first[row] : first[row + 1]]]] if member >= 0]
                     links[tied[:1], tied] = True
@@ -187,15 +216,13 @@ class Model:
         labels = connected_components(links, directed=False)[1].tolist()
         return labels[:n], labels[n:]
 
-    def explain_failure(self, free: Floats, states: Floats, times: Floats) -> InputError:
-        """Name the term that is not finite for any of some starts. `states` has shape (starts, times, states)."""
+    def explain_failure(self, free: Floats, inputs: Floats) -> InputError:
+        """Name the term that is not finite for any of some starts. `inputs` has shape (inputs, starts, nodes)."""
         slots = np.array([self.slot_values(row, 0) for row in free]).T[:, :, None]
-        values = {
-            self.problem.time: times,
-            **dict(zip(self.states, states.transpose(2, 0, 1), strict=True)),
-            **dict(zip(self.slot_names, slots, strict=True)),
+        values = dict(zip([*self.inputs, *self.slot_names], [*inputs, *slots], strict=True))
+        initial = {
+            state: self.starts[row] for state, row in zip(self.states, self.start_of[0], strict=True) if row >= 0
         }
-        initial = {state: self.starts[row] for state, row in zip(self.states, self.start_of[0], strict=True)}
         for section, terms in (
             ("states", initial),
             ("equations", self.problem.equations),

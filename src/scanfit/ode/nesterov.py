@@ -5,19 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from scanfit.ode.arrays import System
-from scanfit.ode.gauss_newton import Descents, settle
-from scanfit.ode.residual import (
-    FACTOR,
-    Normal,
-    Residuals,
-    assemble,
-    combined,
-    gradient,
-    measure,
-    new_normal,
-    new_residuals,
-)
+from scanfit.ode.arrays import System, confine
+from scanfit.ode.descents import Descents, settle
+from scanfit.ode.normal import Normal, assemble, new_normal
+from scanfit.ode.residual import FACTOR, Residuals, combined, gradient, measure, new_residuals
 from scanfit.optimize.constraints import LimitWork, new_limit_work, project
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import leaf
@@ -33,8 +24,8 @@ def nesterov(data: Any, number: int, pulse: Any) -> float:
     job: Descents = data[0]
     system, u = job.system, job.individuals[number]
     work, limits, vectors = new_residuals(system), new_limit_work(system.limits), np.ones((4, len(u)))
-    settle(job, number, work, limits)
-    _accelerate(job, number, work, new_normal(system), limits, vectors, pulse)
+    settle(job, number, work.values, limits)
+    _accelerate(job, number, work, new_normal(system, True), limits, vectors, pulse)
     measure(system, u, work, 0)
     for part in range(3):
         job.parts[number, part] = work.parts[part]
@@ -68,7 +59,7 @@ def _accelerate(
         start = combined(work.parts, odds)
         gradient(system, work, work.values, work.sums[FACTOR], odds, True, vectors[_GRADIENT])
         if iteration % _RESCALE_EVERY == 0 and start < math.inf:  # eq. C.5, on the Gauss-Newton diagonal
-            assemble(system, work.values, work.sums[FACTOR], odds, normal, True)
+            assemble(system, work.values, work.sums[FACTOR], odds, normal)
             for i in range(n):
                 curvature = normal.corner[i, i] if i < n_free else normal.band[i - n_free, 0]
                 roots[i] = math.sqrt(curvature) if 0.0 < curvature < math.inf else roots[i]
@@ -101,12 +92,9 @@ def _accelerate(
 @leaf
 def _confine(system: System, v: Floats, roots: Floats, limits: LimitWork) -> None:
     """Project in the scaled variables, so that a projected step still descends (C.2.3)."""
-    equations = system.equations
-    nx, n_free = len(equations.lower), equations.n_free
+    n_free = system.equations.n_free
     project(system.limits, roots[:n_free], v[:n_free], limits)
-    for k in range(len(system.mesh.times)):
-        for i in range(nx):
-            v[n_free + k * nx + i] = min(max(v[n_free + k * nx + i], equations.lower[i]), equations.upper[i])
+    confine(system, v)
 
 
 @leaf

@@ -10,7 +10,9 @@ from scanfit.ode.starts import Starts, draw_between
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.workers import Workers
 
-TOLERANCE = 1e-3  # the thesis's stopping rule: no niche's r fell by this share in a generation
+# The thesis's stopping rule: no niche's r fell by this share in a generation. In a PDE, the many free
+# initial and boundary values creep on long after the basin has been found.
+_TOLERANCE, _TOLERANCE_IN_PDE = 1e-3, 2e-2
 _FIRST_STARTS = 4
 _CLIMB_FROM = (1e-2, 3e1)  # the odds at which a random individual starts its way up
 _NEGLIGIBLE = 1e-16
@@ -67,8 +69,13 @@ class Population:
         self.changes = np.ones(len(odds))
         self.runners_up: list[Floats] = []
 
+    def adopt(self, individuals: Floats) -> None:
+        """Begin with one individual for each niche."""
+        self._select([self._brood(individuals, np.arange(len(self.odds)))])
+
     def evolve(self, most_generations: int, workers: Workers) -> bool:
         """Run until the stopping rule is met. False if no individual is ever finite."""
+        tolerance = _TOLERANCE_IN_PDE if self.starts.model.problem.space else _TOLERANCE
         with workers.stage("Generations", None):
             while self.generation < most_generations and not self.converged:
                 if self.generation:
@@ -79,7 +86,7 @@ class Population:
                 if not len(self.parents):
                     return False
                 self.generation += 1
-                self.converged = self.generation > 2 and bool((self.changes < TOLERANCE).all())
+                self.converged = self.generation > 2 and bool((self.changes < tolerance).all())
                 workers.advance(1)
         return True
 
@@ -134,10 +141,7 @@ class Population:
         ]
 
     def _crossed(self, mothers: Ints, fathers: Ints) -> Floats:
-        """Eqs.
-
-        E.5 and E.6: each parameter from either parent, the states from one up to a point in time, all perturbed.
-        """
+        """Each parameter from either parent, and the states from one up to some node; all perturbed (E.5, E.6)."""
         rng, count, n_nodes = self.rng, len(mothers), len(self.starts.mesh.times)
         maternal = np.hstack(
             [

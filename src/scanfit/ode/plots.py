@@ -1,15 +1,21 @@
-"""Pictures of a fit with its diagnostics, and of a simulation."""
+"""Pictures of the results."""
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scanfit.io import figures
-from scanfit.ode.diagnostics import Path
-from scanfit.ode.result import FitResult, SimulationResult
+from scanfit.ode.result import FitResult, Path, SimulationResult
 from scanfit.runtime.arrays import Floats, Ints
 
+if TYPE_CHECKING:
+    from scanfit.ode.comparison import ComparisonResult
+    from scanfit.ode.extraction import ExtractionResult
+
 _MOST_IN_LEGEND = 12
+_MOST_FIELDS = 12
 _INCHES = (4.1, 3.0)
 
 
@@ -32,10 +38,49 @@ def _lines(
     _legend(axes)
 
 
+def _field(axes: Axes, times: Floats, positions: Floats, values: Floats, names: tuple[str, str], **style: Any) -> None:
+    """Values over space and time: as an image if they fill a grid, and as dots if not."""
+    (rows, when), (columns, where) = (np.unique(column, return_inverse=True) for column in (times, positions))
+    if len(rows) * len(columns) <= 4 * len(values):
+        cells, size = when * len(columns) + where, len(rows) * len(columns)
+        with np.errstate(invalid="ignore"):
+            image = np.bincount(cells, values, size) / np.bincount(cells, minlength=size)
+        drawn: Any = axes.pcolormesh(columns, rows, image.reshape(len(rows), -1), rasterized=True, **style)
+    else:
+        drawn = axes.scatter(positions, times, 12, values, **style)
+    axes.figure.colorbar(drawn, ax=axes)
+    axes.set(xlabel=names[1], ylabel=names[0])
+
+
+def _draw_fields(figure: Figure, result: FitResult) -> None:
+    """A row of data, fit and residual for each observable in each experiment."""
+    data, curves, names = result.data, result.discrete, (result.time_name, result.space_name or "")
+    assert data.positions is not None and curves.positions is not None
+    pairs = np.unique(np.column_stack([data.experiment, data.observable]), axis=0)[:_MOST_FIELDS]
+    panels = figures.panels(figure, 3 * (len(pairs) + (result.path is not None)), _INCHES, columns=3)
+    for row, (e, j) in enumerate(pairs):
+        own, nodes = (data.experiment == e) & (data.observable == j), curves.experiment == e
+        where, residuals = (data.times[own], data.positions[own]), (data.values - data.fitted)[own]
+        scale, most = {"vmin": data.values[own].min(), "vmax": data.values[own].max()}, np.abs(residuals).max()
+        _field(panels[3 * row], *where, data.values[own], names, **scale)
+        _field(
+            panels[3 * row + 1], curves.times[nodes], curves.positions[nodes], curves.observed[nodes, j], names, **scale
+        )
+        _field(panels[3 * row + 2], *where, residuals, names, cmap="RdBu_r", vmin=-most, vmax=most)
+        for axes, what in zip(panels[3 * row :], ("data", "fit", "data - fit"), strict=False):
+            axes.set_title(f"{result.observables[j]} {result.experiments[e]}".strip() + f": {what}", fontsize=10)
+    if result.path is not None:
+        _draw_path(panels[-3:], result, result.path)
+
+
 def draw_fit(figure: Figure, result: FitResult) -> None:
+    figure.suptitle(f"Misfit {result.misfit:.6g}" + ("" if result.converged else " (not converged)"))
+    (_draw_fields if result.space_name else _draw_courses)(figure, result)
+
+
+def _draw_courses(figure: Figure, result: FitResult) -> None:
     count, data, curves = len(result.observables), result.data, result.integrated
     panels = figures.panels(figure, count + 2 + 3 * (result.path is not None), _INCHES)
-    figure.suptitle(f"Misfit {result.misfit:.6g}" + ("" if result.converged else " (not converged)"))
     residuals, states = panels[count : count + 2]
     for j, (axes, name) in enumerate(zip(panels, result.observables, strict=False)):
         for e, label in enumerate(result.experiments):
@@ -88,14 +133,36 @@ def _draw_path(panels: list[Axes], result: FitResult, path: Path) -> None:
         size = abs(result.values[a]) or np.abs(path.values[:, a]).max() or 1.0
         values.semilogx(odds, path.values[:, a] / size, label=result.names[a])
     values.set(xlabel="λ / (1 - λ)", ylabel="Value / fitted value", ylim=np.clip(values.get_ylim(), -3, 4))
-    _lines(defects, path.times, path.experiment, path.defects, result.states, linewidth=1.0)
-    defects.set(xlabel=result.time_name, ylabel="Equation residual as λ → 0")
+    if path.positions is None:
+        _lines(defects, path.times, path.experiment, path.defects, result.states, linewidth=1.0)
+        defects.set(xlabel=result.time_name, ylabel="Equation residual as λ → 0")
+    else:
+        own, worst = path.experiment == 0, int(np.argmax(np.abs(path.defects).max(axis=0)))
+        names, most = (result.time_name, result.space_name or ""), np.abs(path.defects[own, worst]).max()
+        _field(
+            defects,
+            path.times[own],
+            path.positions[own],
+            path.defects[own, worst],
+            names,
+            cmap="RdBu_r",
+            vmin=-most,
+            vmax=most,
+        )
+        defects.set_title(f"{result.states[worst]}: equation residual as λ → 0", fontsize=10)
     _legend(homotopy)
     _legend(values)
 
 
 def draw_simulation(figure: Figure, result: SimulationResult) -> None:
     curves = result.curves
+    if curves.positions is not None:
+        pairs = list(np.ndindex(len(result.experiments), len(result.observables)))[:_MOST_FIELDS]
+        for axes, (e, j) in zip(figures.panels(figure, len(pairs), _INCHES), pairs, strict=True):
+            own, names = curves.experiment == e, (result.time_name, result.space_name or "")
+            _field(axes, curves.times[own], curves.positions[own], result.measured[own, j], names)
+            axes.set_title(f"{result.observables[j]} {result.experiments[e]}", fontsize=10)
+        return
     for j, (axes, name) in enumerate(
         zip(figures.panels(figure, len(result.observables), _INCHES), result.observables, strict=True)
     ):
@@ -105,3 +172,30 @@ def draw_simulation(figure: Figure, result: SimulationResult) -> None:
             axes.plot(curves.times[own], result.measured[own, j], ".", color=f"C{e % 10}")
         axes.set(xlabel=result.time_name, ylabel=name)
         _legend(axes)
+
+
+def draw_comparison(figure: Figure, result: "ComparisonResult") -> None:
+    data = result.data
+    ranking, *panels = figures.panels(figure, 1 + len(result.observables), (4.6, max(3.2, 0.22 * len(result.labels))))
+    ranking.barh(np.arange(len(result.labels)), result.aic - np.nanmin(result.aic), tick_label=result.labels)
+    ranking.set(xlabel="AIC above the best")
+    ranking.invert_yaxis()
+    for j, (axes, name) in enumerate(zip(panels, result.observables, strict=True)):
+        own = data.observable == j
+        for label, fitted in list(zip(result.labels, result.fitted, strict=True))[:6][::-1]:
+            axes.plot(data.times[own], (data.values - fitted)[own], ".", markersize=3, label=label)
+        axes.set(xlabel=result.time_name, ylabel=f"{name}: data - fit")
+        _legend(axes)
+
+
+def draw_extraction(figure: Figure, result: "ExtractionResult") -> None:
+    from matplotlib.patches import Circle
+
+    course, chart = figures.panels(figure, 2, (5.0, 3.8))
+    for name, mean, error in zip(result.names, result.means.T, result.errors.T, strict=True):
+        course.errorbar(result.times, mean, error, label=name, linewidth=1.0)
+    course.set(xlabel="t", ylabel="Mean in the disk")
+    _legend(course)
+    figure.colorbar(chart.imshow(result.unevenness, norm="log"), ax=chart, label="Unevenness")
+    chart.add_patch(Circle((result.centre[1], result.centre[0]), result.radius, fill=False, color="red"))
+    chart.set(xlabel="Column", ylabel="Row")

@@ -3,16 +3,16 @@
 import math
 import os
 import re
-import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from scanfit.formula.parse import Term, name_term, number_term, parse, with_pi
-from scanfit.io.table import decode, read_bytes
+from scanfit.io.settings import Settings
+from scanfit.ode.domain import NO_FLUX, derivative_names, first_order, read_boundaries
 from scanfit.runtime.errors import InputError, listing, unknown
 
+INITIAL_VALUE, BOUNDARY_VALUE, PARTIAL = "initial-value", "boundary-value", "partial"
 WEIGHTS = ("normalised", "none", "range")
 _SECTIONS = (
     "data",
@@ -22,10 +22,11 @@ _SECTIONS = (
     "observables",
     "parameters",
     "states",
+    "boundaries",
     "experiments",
     "fit",
 )
-_DATA_KEYS = ("file", "dataset", "columns", "time", "initial_time", "experiment")
+_DATA_KEYS = ("file", "dataset", "columns", "time", "space", "initial_time", "experiment")
 
 
 @dataclass(frozen=True)
@@ -56,83 +57,56 @@ class Experiment:
     file: str | None = None
 
 
-class Places:
-    """Finds the line on which a problem file says something."""
-
-    def __init__(self, name: str, text: str = "") -> None:
-        self._lines: dict[str, int] = {}
-        self.name, section = name, ""
-        for number, line in enumerate(text.split("\n"), 1):
-            if header := re.match(r"\s*\[+([^\]=]+)\]+\s*(#|$)", line):
-                section = header[1].replace('"', "").strip()
-                self._lines.setdefault(section, number)
-            elif key := re.match(r"""\s*["']?([^=#"']+?)["']?\s*=""", line):
-                self._lines.setdefault(f"{section}.{key[1]}".lstrip("."), number)
-
-    def __call__(self, *keys: str) -> str:
-        paths = (".".join(keys[:count]) for count in range(len(keys), 0, -1))
-        line = next((self._lines[path] for path in paths if path in self._lines), None)
-        return f"{self.name}, {f'line {line}, ' if line else ''}[{keys[0]}] {'.'.join(keys[1:])}".rstrip()
+def profile_name(state: str) -> str:
+    return f"{state}(data)"
 
 
-class Problem:
+class Problem(Settings):
     """The checked contents of a problem file, or of a mapping with the same structure.
 
     `initial[state]` is None where the initial value is fitted. `function` stands in for `equations`
-    where the user gave a Python function.
+    where the user gave a Python function. `derivatives` gives the state and the order of each one
+    that the equations use.
     """
 
     def __init__(self, source: Any) -> None:
-        self.folder, self.hashes, self.text = Path(), {}, ""
-        if isinstance(source, str | os.PathLike):
-            path = Path(source)
-            file = decode(path.name, read_bytes(path))
-            try:
-                settings = tomllib.loads(file.text)
-            except tomllib.TOMLDecodeError as error:
-                raise InputError(f"{path.name} is not valid TOML: {error}.") from None
-            self.folder, self.hashes, self.text, self.at = (
-                path.parent,
-                {path.name: file.sha256},
-                file.text,
-                Places(path.name, file.text),
-            )
-        elif isinstance(source, Mapping):
-            settings, self.at = dict(source), Places("The problem")
-        else:
-            raise InputError("A problem must be the path of a TOML file, or a mapping with the same structure.")
+        super().__init__(source, "problem")
+        settings = dict(self.contents)
         for section in settings:
             if section not in _SECTIONS:
                 raise InputError(f"{self.at(section)}: {unknown('section', section, _SECTIONS)}")
         self.function: Callable[..., Any] | None = (
             settings.pop("equations") if callable(settings.get("equations")) else None
         )
-        self._read({name: self._table(settings.get(name, {}), (), name) for name in _SECTIONS})
+        self._read({name: self.table(settings.get(name, {}), (), name) for name in _SECTIONS})
 
     def _read(self, sections: dict[str, dict[str, Any]]) -> None:
-        self.data = self._table(sections["data"], _DATA_KEYS, "data")
-        for key in ("file", "dataset", "time", "experiment"):
+        self.data = self.table(sections["data"], _DATA_KEYS, "data")
+        for key in ("file", "dataset", "time", "space", "experiment"):
             if not isinstance(self.data.get(key, ""), str | os.PathLike):
                 raise InputError(f"{self.at('data', key)}: this must be text in quotation marks.")
         self.time = str(self.data.get("time", "t"))
+        self.space = str(self.data["space"]) if "space" in self.data else None
+        self.coordinates = [self.time, self.space] if self.space else [self.time]
         self.initial_time = (
-            self._number(self.data["initial_time"], "data", "initial_time") if "initial_time" in self.data else None
+            self.number(self.data["initial_time"], "data", "initial_time") if "initial_time" in self.data else None
         )
-        fit = self._table(sections["fit"], ("weights", "constraints"), "fit")
+        fit = self.table(sections["fit"], ("weights", "constraints"), "fit")
         self.weights = str(fit.get("weights", "normalised")).replace("normalized", "normalised")
         if self.weights not in WEIGHTS:
             raise InputError(f"{self.at('fit', 'weights')}: {unknown('weights', self.weights, WEIGHTS)}")
-        self.constants = {name: self._number(value, "constants", name) for name, value in sections["constants"].items()}
+        self.constants = {name: self.number(value, "constants", name) for name, value in sections["constants"].items()}
         self.parameters: dict[str, Quantity] = {}
         for name, entry in sections["parameters"].items():
-            entry = self._table(
+            entry = self.table(
                 entry if isinstance(entry, Mapping) else {"guess": entry},
                 ("min", "max", "guess", "private"),
                 "parameters",
                 name,
             )
             self.parameters[name] = self._quantity(entry, "parameters", name)
-        state_names = list(sections["states"] if self.function else sections["equations"])
+        equations = first_order(sections["equations"], self)
+        state_names = list(sections["states"] if self.function else equations)
         if not state_names:
             raise InputError(
                 f"{self.at.name} has no "
@@ -140,11 +114,22 @@ class Problem:
             )
         self._check_distinct(state_names, sections)
         self._definitions: dict[str, Term] = {}
-        self._known = [*state_names, *self.parameters, *self.constants]
+        self._known = [*state_names, *self.parameters, *self.constants, *self.coordinates]
+        spellings = self._add_spellings(state_names)
         for name, text in sections["definitions"].items():
             self._definitions[name] = self._term(text, "definitions", name)
-        self.equations = {name: self._term(text, "equations", name) for name, text in sections["equations"].items()}
+        self.equations = {name: self._term(text, "equations", name) for name, text in equations.items()}
+        used = {name for term in self.equations.values() for name in term.names}
+        self.derivatives = {name: meaning for name, meaning in spellings.items() if name in used}
+        self.kind = (
+            PARTIAL if self.space else BOUNDARY_VALUE if self.derivatives or sections["boundaries"] else INITIAL_VALUE
+        )
+        if self.function and self.kind != INITIAL_VALUE:
+            raise InputError("A Python function serves only for initial-value problems. Write the equations as text.")
         self._read_states(state_names, sections["states"])
+        self.boundaries = read_boundaries(self, sections["boundaries"], state_names, self._given)
+        for side in self.boundaries.sides if self.kind == BOUNDARY_VALUE else ():
+            side |= {f"{name}'": number_term(0) for name in side if side[name] == NO_FLUX and f"{name}'" in side}
         self.observables = {name: self._observable(name, entry) for name, entry in sections["observables"].items()}
         self.experiments = {name: self._experiment(name, entry) for name, entry in sections["experiments"].items()}
         texts = fit.get("constraints", [])
@@ -152,26 +137,9 @@ class Problem:
             side for text in ([texts] if isinstance(texts, str) else texts) for side in self._inequalities(str(text))
         ]
 
-    def _table(self, value: Any, allowed: Sequence[str], *keys: str) -> dict[str, Any]:
-        if not isinstance(value, Mapping):
-            raise InputError(f"{self.at(*keys)}: this must be a table of `name = value` pairs.")
-        for key in value:
-            if allowed and key not in allowed:
-                raise InputError(f"{self.at(*keys, key)}: {unknown('setting', key, allowed)}")
-        return {str(key): item for key, item in value.items()}
-
-    def _number(self, value: Any, *keys: str, infinite: bool = False) -> float:
-        if (
-            isinstance(value, bool | str)
-            or not hasattr(value, "__float__")
-            or not (math.isfinite(value) or (infinite and value == value))
-        ):
-            raise InputError(f"{self.at(*keys)}: expected a finite number, not {value!r}.")
-        return float(value)
-
     def _quantity(self, entry: Mapping[str, Any], *keys: str) -> Quantity:
         low, high = (
-            self._number(entry.get(key, usual), *keys, key, infinite=True)
+            self.number(entry.get(key, usual), *keys, key, infinite=True)
             for key, usual in (("min", -math.inf), ("max", math.inf))
         )
         if low > high or low == math.inf or high == -math.inf:
@@ -179,7 +147,7 @@ class Problem:
         guess = entry.get("guess")
         if guess is not None:
             ends = [
-                self._number(value, *keys, "guess")
+                self.number(value, *keys, "guess")
                 for value in (guess if isinstance(guess, list | tuple) else [guess, guess])
             ]
             if len(ends) != 2 or ends[0] > ends[1] or ends[1] < low or ends[0] > high:
@@ -188,7 +156,9 @@ class Problem:
         return Quantity(low, high, guess, bool(entry.get("private", False)))
 
     def _check_distinct(self, state_names: Sequence[str], sections: Mapping[str, Mapping[str, Any]]) -> None:
-        taken = {self.time: "the time"}
+        if self.space == self.time:
+            raise InputError(f"{self.at('data', 'space')}: '{self.space}' is already the name of the time.")
+        taken = dict(zip(self.coordinates, ("the time", "the position"), strict=False))
         for section, names in (
             ("equations", state_names),
             *((name, sections[name]) for name in ("parameters", "constants", "definitions")),
@@ -198,27 +168,51 @@ class Problem:
                     raise InputError(f"{self.at(section, name)}: '{name}' is already the name of {taken[name]}.")
                 taken[name] = f"one of the {'states' if section == 'equations' else section}"
 
+    def _add_spellings(self, states: Sequence[str]) -> dict[str, tuple[str, int]]:
+        """Make the derivatives known, and t and x, unless the user gave those names to something else.
+
+        Returns the derivatives under one spelling each.
+        """
+        short = dict(zip("tx", self.coordinates, strict=False))
+        short |= {f"{name[:-1]}_t": name for name in states if name.endswith("'") and name[-2] != "'"}
+        usual: dict[tuple[str, int], str] = {}
+        for name, (state, order) in derivative_names(states, self.time, self.space).items():
+            if name not in self._known:
+                own = state + "'" * order
+                short[name] = own if own in states and not self.space else usual.setdefault((state, order), name)
+        self._definitions |= {name: name_term(meant) for name, meant in short.items() if name not in self._known}
+        self._derivatives = list(usual.values())
+        return {name: meaning for meaning, name in usual.items()}
+
     def _term(self, text: Any, *keys: str) -> Term:
-        """A formula in states, parameters, constants and the time, which also goes by `t`."""
+        """A formula in states, their derivatives, parameters, constants and the coordinates."""
         if not isinstance(text, str):
-            return number_term(self._number(text, *keys))
-        known = [*self._known, self.time]
-        term = with_pi(parse(text, self.at(*keys)).substitute(self._definitions), known)
-        term = term if "t" in known else term.substitute({"t": name_term(self.time)})
+            return number_term(self.number(text, *keys))
+        term = with_pi(parse(text, self.at(*keys)).substitute(self._definitions), self._known)
         for name in term.names:
-            if name not in known:
-                raise InputError(f"{self.at(*keys)}: {unknown('name', name, [*known, *self._definitions])}")
+            if name not in (*self._known, *self._derivatives):
+                defined = [key for key, meant in self._definitions.items() if meant.kind != "name"]
+                hint = " A PDE needs `space` under [data]." * bool(re.search(r"_x+$", name) and not self.space)
+                raise InputError(f"{self.at(*keys)}: {unknown('name', name, [*self._known, *defined])}{hint}")
         return term
 
-    def _initial(self, value: Any, *keys: str) -> Term | None:
-        if value is None or (isinstance(value, str) and value == "free" and "free" not in self._known):
-            return None
+    def _restrict(self, term: Term, allowed: Sequence[str], rule: str, keys: Sequence[str]) -> None:
+        if others := [name for name in term.names if name not in (*self.parameters, *self.constants, *allowed)]:
+            raise InputError(f"{self.at(*keys)}: {rule} {listing(others)}.")
+
+    def _given(self, value: Any, *keys: str) -> Term:
         term = self._term(value, *keys)
-        if states := [name for name in term.names if name not in (*self.parameters, *self.constants)]:
-            raise InputError(
-                f"{self.at(*keys)}: an initial value may use parameters and constants, but not {listing(states)}."
-            )
+        what = "a boundary" if keys[0] == "boundaries" else "an initial"
+        self._restrict(
+            term, self.coordinates * bool(self.space), f"{what} value may use parameters and constants, but not", keys
+        )
         return term
+
+    def _initial(self, state: str, value: Any, *keys: str) -> Term | None:
+        word = value if isinstance(value, str) and value not in self._known else None
+        if value is None or word == "free":
+            return None
+        return name_term(profile_name(state)) if word == "data" and self.space else self._given(value, *keys)
 
     def _read_states(self, names: Sequence[str], entries: Mapping[str, Any]) -> None:
         for name in entries:
@@ -228,42 +222,44 @@ class Problem:
         self.initial: dict[str, Term | None] = {}
         for name in names:
             entry = entries.get(name, {})
-            entry = self._table(
+            entry = self.table(
                 entry if isinstance(entry, Mapping) else {"initial": entry},
                 ("initial", "min", "max", "guess"),
                 "states",
                 name,
             )
             state = self.states[name] = self._quantity(entry, "states", name)
-            term = self.initial[name] = self._initial(entry.get("initial"), "states", name)
+            term = self.initial[name] = self._initial(name, entry.get("initial"), "states", name)
             if term is not None and not term.names and not state.low <= term.evaluate({}) <= state.high:
                 raise InputError(f"{self.at('states', name)}: the initial value is outside the bounds.")
 
     def _observable(self, name: str, entry: Any) -> Observable:
         keys = "observables", name
-        entry = self._table(
+        entry = self.table(
             entry if isinstance(entry, Mapping) else {"formula": entry},
             ("formula", "column", "sigma", "weight"),
             *keys,
         )
         sizes = {
-            key: entry[key] if isinstance(entry[key], str) else self._number(entry[key], *keys, key)
+            key: entry[key] if isinstance(entry[key], str) else self.number(entry[key], *keys, key)
             for key in ("sigma", "weight")
             if key in entry
         }
-        return Observable(self._term(entry.get("formula", f"`{name}`"), *keys), str(entry.get("column", name)), **sizes)
+        term = self._term(entry.get("formula", f"`{name}`"), *keys)
+        self._restrict(term, [*self.states, *self.coordinates], "an observable may use no derivative, such as", keys)
+        return Observable(term, str(entry.get("column", name)), **sizes)
 
     def _experiment(self, name: str, entry: Any) -> Experiment:
         keys = "experiments", name
-        entry = self._table(entry, ("constants", "initial", "initial_time", "file"), *keys)
-        constants = self._table(
+        entry = self.table(entry, ("constants", "initial", "initial_time", "file"), *keys)
+        constants = self.table(
             entry.get("constants", {}), [*self.constants, *self.parameters] or [""], *keys, "constants"
         )
-        initial = self._table(entry.get("initial", {}), list(self.states), *keys, "initial")
+        initial = self.table(entry.get("initial", {}), list(self.states), *keys, "initial")
         return Experiment(
-            {key: self._number(value, *keys, "constants", key) for key, value in constants.items()},
-            {key: self._initial(value, *keys, "initial", key) for key, value in initial.items()},
-            self._number(entry["initial_time"], *keys, "initial_time") if "initial_time" in entry else None,
+            {key: self.number(value, *keys, "constants", key) for key, value in constants.items()},
+            {key: self._initial(key, value, *keys, "initial", key) for key, value in initial.items()},
+            self.number(entry["initial_time"], *keys, "initial_time") if "initial_time" in entry else None,
             str(entry["file"]) if "file" in entry else None,
         )
 
@@ -273,11 +269,8 @@ class Problem:
         if len(parts) < 3:
             raise InputError(f"{self.at('fit', 'constraints')}: '{text}' is not an inequality, such as 'k1 <= 2*k2'.")
         sides = [self._term(part, "fit", "constraints") for part in parts[::2]]
-        if states := [name for side in sides for name in side.names if name not in (*self.parameters, *self.constants)]:
-            raise InputError(
-                f"{self.at('fit', 'constraints')}: an inequality may use parameters and constants, but not "
-                f"{listing(states)}."
-            )
+        for side in sides:
+            self._restrict(side, (), "an inequality may use parameters and constants, but not", ("fit", "constraints"))
         return [
             Term("-", (a, b) if sign[0] == "<" else (b, a), text=text)
             for a, sign, b in zip(sides, parts[1::2], sides[1:], strict=False)

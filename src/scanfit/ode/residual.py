@@ -1,7 +1,7 @@
-"""The homotopy of Carlquist (2019, eqs. 2.6, 2.13, 2.16 and 2.17), with its gradient and Gauss-Newton Hessian.
+"""The homotopy of Carlquist (2019, eqs. 2.6, 2.13, 2.16 and 2.17; A.7 and A.14), and its gradient.
 
     r = (1 - lambda) ry + (1 - lambda)^2 ry_hat + lambda r_dx
-    r_dx = (1/nx) sum_i s_i E_i / N_i,   s_i = 1 + 100 (4 R_i / C_i)^2
+    r_dx = (1/nx) sum_i s_i E_i / N_i,   s_i = 1 + 100 (4 R_i / C_i)^2, averaged over the axes
 
 E sums a state's squared equation residuals, N its squared difference quotients, R its squared second
 differences and C its squared central ones. A constant state has N = C = 0, so both are kept from
@@ -13,59 +13,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scanfit.formula.compile import Pointwise, evaluate
-from scanfit.ode.arrays import System, Values, new_values, start_experiment
-from scanfit.runtime.arrays import Floats, Ints
+from scanfit.formula.compile import evaluate
+from scanfit.ode.arrays import Stencils, System, Values, new_values, start_experiment, through_start
+from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import inline, leaf, routine
-from scanfit.runtime.lanes import NARROW, load, splat, store
 
 RY, RY_HAT, R_DX = range(3)
-ERROR, SPEED, ROUGH, CENTRAL, LEVEL, FACTOR, SMOOTH, SPEED_FLOOR, CENTRAL_FLOOR = range(9)  # rows of `sums`
+# Rows of `sums`. FACTOR is s / (nx N). A floor is the multiple of LEVEL that stands in for a sum, or 0.
+# The last three rows come again for a second axis.
+ERROR, LEVEL, FACTOR, SMOOTH, SPEED, SPEED_FLOOR, ROUGH, CENTRAL, CENTRAL_FLOOR = range(9)
 _LEAST_CHANGE = 1e-3
 _BETA = 100.0
 
 
 class Residuals(NamedTuple):
     values: Values
+    wanted: Floats  # the targets' values
+    shifts: Floats  # (states, nodes): added to the equations' residuals, by the method of multipliers
+    misses: Floats  # of the targets
+    quotients: Floats
     defects: Floats  # (states, nodes): the residuals of the equations
-    sums: Floats  # (9, states). FACTOR is s / (nx N), and the floors are multiples of LEVEL
+    sums: Floats
     parts: Floats
-    pulls: Floats  # (states, nodes): the derivative of r by F
-
-
-class Normal(NamedTuple):
-    """Half the Gauss-Newton Hessian, as `banded` holds it, and room for one row of the Jacobian."""
-
-    band: Floats
-    border: Floats
-    corner: Floats
-    reach: int
-    row: Floats
-    tail: Floats
+    pulls: Floats  # the derivatives of r by each state and derivative at each node; and one spare row
 
 
 @routine
 def new_residuals(system: System) -> Residuals:
-    shape = len(system.equations.lower), len(system.mesh.times)
-    return Residuals(new_values(system), np.zeros(shape), np.zeros((9, shape[0])), np.zeros(3), np.zeros(shape))
-
-
-@routine
-def new_normal(system: System) -> Normal:
-    nx, n_free = len(system.equations.lower), system.equations.n_free
-    reach = max(system.mesh.quadrature.shape[1], 2) * nx - 1
-    n, width, wide = (
-        nx * len(system.mesh.times) + reach,
-        (reach // NARROW + 2) * NARROW,
-        -(-n_free // NARROW) * NARROW,
-    )
-    return Normal(
-        np.zeros((n, width)),
-        np.zeros((n, wide)),
-        np.zeros((n_free, wide)),
-        reach,
-        np.zeros((1, 2 * width)),
-        np.zeros((1, wide)),
+    nx, n = system.equations.n_states, len(system.mesh.experiment)
+    return Residuals(
+        new_values(system),
+        system.targets.values.copy(),
+        np.zeros((nx, n)),
+        np.zeros(len(system.targets.values)),
+        np.zeros((nx, n)),
+        np.zeros((nx, n)),
+        np.zeros((12, nx)),
+        np.zeros(3),
+        np.zeros((nx + len(system.equations.derived) + 1, n)),
     )
 
 
@@ -76,76 +61,108 @@ def combined(parts: Floats, odds: float) -> float:
     return rest * (parts[RY] + rest * parts[RY_HAT] + odds * parts[R_DX])
 
 
-@leaf
-def measure(system: System, v: Floats, work: Residuals, order: int) -> None:
-    """Evaluate an individual, and set its initial states. `parts` is infinite if anything is not finite."""
-    equations, mesh, targets, values, sums = (
-        system.equations,
-        system.mesh,
-        system.targets,
-        work.values,
-        work.sums,
-    )
-    nx, n_free, x = len(equations.lower), equations.n_free, values.inputs
-    for k in range(len(mesh.times)):
-        for i in range(nx):
-            x[i, k] = v[n_free + k * nx + i]
-    span = 0.0
-    for e in range(len(mesh.first) - 1):
-        first, stop = mesh.first[e], mesh.first[e + 1]
-        span = max(span, mesh.times[stop - 1] - mesh.times[first])
-        start_experiment(equations, values, v, e, first, order)
-        for i in range(nx):
-            v[n_free + first * nx + i] = x[i, first]
-        evaluate(equations.slope, x, first, stop, values.slots[e], values.slope, values.d_slope, order)
-        evaluate(equations.observe, x, first, stop, values.slots[e], values.observed, values.d_observed, order)
-    measured = between = 0.0
-    for row in range(len(targets.node)):
-        square = (
-            targets.weights[row]
-            * (values.observed[targets.observable[row], targets.node[row]] - targets.values[row]) ** 2
-        )
-        measured, between = (measured + square, between) if row < targets.n_measured else (measured, between + square)
-    equation = 0.0
-    for i in range(nx):
-        error = speed = rough = central = level = 0.0
-        for e in range(len(mesh.first) - 1):
-            for k in range(np.uint64(mesh.first[e] + 1), np.uint64(mesh.first[e + 1])):
-                quotient = (x[i, k] - x[i, k - np.uint64(1)]) * mesh.rate[k]
-                defect = quotient
-                for b in range(mesh.quadrature.shape[1]):
-                    defect -= mesh.quadrature[k, b] * values.slope[i, np.uint64(mesh.base[k] + b)]
-                work.defects[i, k] = defect
-                error, speed, level = error + defect**2, speed + quotient**2, level + x[i, k] ** 2
-            for k in range(np.uint64(mesh.first[e] + 1), np.uint64(mesh.first[e + 1] - 1)):
-                before, after = x[i, k - np.uint64(1)], x[i, k + np.uint64(1)]
-                rough, central = rough + (before - 2 * x[i, k] + after) ** 2, central + (after - before) ** 2
-        least_speed, least_central = (_LEAST_CHANGE / span) ** 2, (2 * _LEAST_CHANGE / len(mesh.times)) ** 2
-        sums[SPEED_FLOOR, i] = least_speed if speed < least_speed * level else 0.0
-        sums[CENTRAL_FLOOR, i] = least_central if central < least_central * level else 0.0
-        speed, central = max(speed, least_speed * level, 1e-200), max(central, least_central * level, 1e-200)
-        smooth = 1.0 + _BETA * (4 * rough / central) ** 2
-        sums[ERROR, i], sums[SPEED, i], sums[ROUGH, i], sums[CENTRAL, i], sums[LEVEL, i] = (
-            error,
-            speed,
-            rough,
-            central,
-            level,
-        )
-        sums[SMOOTH, i], sums[FACTOR, i] = smooth, smooth / (nx * speed)
-        equation += sums[FACTOR, i] * error
-    finite = measured + between + equation < math.inf
-    work.parts[RY], work.parts[RY_HAT], work.parts[R_DX] = (
-        measured if finite else math.inf,
-        between if finite else math.inf,
-        equation if finite else math.inf,
-    )
+@inline
+def target_weight(system: System, row: int, odds: float) -> float:
+    rest = 1.0 / (1.0 + odds)
+    return float(system.targets.weights[row] * (rest if row < system.targets.n_measured else rest * rest))
 
 
 @inline
-def _target_weight(system: System, row: int, odds: float) -> float:
-    rest = 1.0 / (1.0 + odds)
-    return float(system.targets.weights[row] * (rest if row < system.targets.n_measured else rest * rest))
+def _clear(values: Floats) -> None:
+    for k in range(len(values)):
+        values[k] = 0.0
+
+
+@inline
+def _gather(stencils: Stencils, s: int, values: Floats, scale: float, out: Floats) -> None:
+    """Add a multiple of one of the sums. A value without weight may well be NaN."""
+    for b in range(stencils.nodes.shape[1]):
+        nodes, weights = stencils.nodes[s, b], stencils.weights[s, b]
+        for k in range(len(out)):
+            term = scale * weights[k] * values[nodes[k]]
+            out[k] += term if weights[k] != 0.0 else 0.0
+
+
+@inline
+def _scatter(stencils: Stencils, s: int, values: Floats, scale: float, out: Floats) -> None:
+    """The transpose of `_gather`."""
+    for b in range(stencils.nodes.shape[1]):
+        nodes, weights = stencils.nodes[s, b], stencils.weights[s, b]
+        for k in range(len(out)):
+            out[nodes[k]] += scale * weights[k] * values[k]
+
+
+@leaf
+def measure(system: System, v: Floats, work: Residuals, order: int) -> None:
+    """Evaluate an individual, and set its given states. `parts` is infinite if anything is not finite."""
+    equations, mesh, targets, values = system.equations, system.mesh, system.targets, work.values
+    nx, states, x = equations.n_states, v[equations.n_free :], values.inputs
+    for i in range(nx):
+        for k in range(len(mesh.experiment)):
+            x[i, k] = states[np.uint64(k * nx + i)]
+    for e in range(len(mesh.first) - 1):
+        start_experiment(system, values, v, e, order)
+        for k in range(mesh.first[e], mesh.given_until[e]):
+            for i in range(nx):
+                states[k * nx + i] = x[i, k]
+    for d in range(len(equations.derived)):
+        _clear(x[nx + d])
+        _gather(mesh.derivatives, d, x[equations.derived[d]], 1.0, x[nx + d])
+    for e in range(len(mesh.first) - 1):
+        first, stop = mesh.first[e], mesh.first[e + 1]
+        evaluate(equations.slope, x, first, stop, values.slots[e], values.slope, values.d_slope, order)
+        evaluate(equations.observe, x, first, stop, values.slots[e], values.observed, values.d_observed, order)
+    for row in range(len(work.misses)):
+        work.misses[row] = -work.wanted[row]
+    for b in range(targets.at.nodes.shape[1]):
+        nodes, shares = targets.at.nodes[0, b], targets.at.weights[0, b]
+        for row in range(len(work.misses)):
+            work.misses[row] += shares[row] * values.observed[np.uint64(targets.observable[row]), nodes[row]]
+    measured = between = equation = 0.0
+    for row in range(targets.n_measured):
+        measured += targets.weights[row] * work.misses[row] ** 2
+    for row in range(np.uint64(targets.n_measured), np.uint64(len(work.misses))):
+        between += targets.weights[row] * work.misses[row] ** 2
+    for i in range(nx):
+        _measure_state(system, work, i)
+        equation += work.sums[FACTOR, i] * work.sums[ERROR, i]
+    finite = measured + between + equation < math.inf
+    work.parts[RY] = measured if finite else math.inf
+    work.parts[RY_HAT] = between if finite else math.inf
+    work.parts[R_DX] = equation if finite else math.inf
+
+
+@inline
+def _measure_state(system: System, work: Residuals, i: int) -> None:
+    mesh, sums, x, quotients, defects = (
+        system.mesh,
+        work.sums,
+        work.values.inputs[i],
+        work.quotients[i],
+        work.defects[i],
+    )
+    _clear(quotients)
+    _gather(mesh.quotients, i, x, 1.0, quotients)
+    for k in range(len(x)):
+        defects[k] = quotients[k] + work.shifts[i, k]
+    _gather(mesh.quadrature, i, work.values.slope[i], -1.0, defects)
+    error = speed = level = 0.0
+    for k in range(len(x)):
+        error, speed, level = error + defects[k] ** 2, speed + quotients[k] ** 2, level + x[k] ** 2
+    least, smooth = (_LEAST_CHANGE / mesh.sizes[0]) ** 2, 1.0
+    sums[ERROR, i], sums[LEVEL, i] = error, level
+    sums[SPEED, i], sums[SPEED_FLOOR, i] = max(speed, least * level, 1e-200), least * (speed < least * level)
+    for axis in range(len(mesh.sides)):
+        rough = central = 0.0
+        for k in range(len(x)):
+            before, after = x[mesh.sides[axis, 0, k]], x[mesh.sides[axis, 1, k]]
+            rough, central = rough + (before - 2 * x[k] + after) ** 2, central + (after - before) ** 2
+        least = (2 * _LEAST_CHANGE / mesh.sizes[1 + axis]) ** 2
+        sums[CENTRAL_FLOOR + 3 * axis, i] = least * (central < least * level)
+        central = max(central, least * level, 1e-200)
+        sums[ROUGH + 3 * axis, i], sums[CENTRAL + 3 * axis, i] = rough, central
+        smooth += _BETA * (4 * rough / central) ** 2 / len(mesh.sides)
+    sums[SMOOTH, i], sums[FACTOR, i] = smooth, smooth / (system.equations.n_states * sums[SPEED, i])
 
 
 @leaf
@@ -156,191 +173,79 @@ def gradient(
 
     Unless it is `exact`, the equations are weighted by the constant `factors`.
     """
-    equations, mesh, targets, sums, x, pulls = (
-        system.equations,
-        system.mesh,
-        system.targets,
-        at.sums,
-        at.values.inputs,
-        at.pulls,
-    )
-    nx, n_free, n, weight = len(equations.lower), equations.n_free, len(mesh.times), odds / (1.0 + odds)
-    for u in range(len(g)):
-        g[u] = 0.0
+    equations, mesh, targets, pulls = system.equations, system.mesh, system.targets, at.pulls
+    nx, n_free, n_inputs, by_slope = equations.n_states, equations.n_free, len(slopes.inputs), pulls[-1]
+    _clear(g[:n_free])
+    for row in range(len(pulls)):
+        _clear(pulls[row])
     for i in range(nx):
-        share = weight * factors[i] * sums[ERROR, i] if exact else 0.0  # of r; the rest follows from its logarithm
-        by_speed, steep = (
-            -share / sums[SPEED, i],
-            share / sums[SMOOTH, i] * 32 * _BETA * sums[ROUGH, i] / sums[CENTRAL, i] ** 2,
-        )
-        steep = steep if sums[ROUGH, i] > 0.0 and exact else 0.0
-        by_central = -steep * sums[ROUGH, i] / sums[CENTRAL, i]
-        by_level = by_speed * sums[SPEED_FLOOR, i] + by_central * sums[CENTRAL_FLOOR, i]
-        by_speed, by_central = (
-            by_speed * (sums[SPEED_FLOOR, i] == 0.0),
-            by_central * (sums[CENTRAL_FLOOR, i] == 0.0),
-        )
-        for k in range(n):
-            pulls[i, k] = 0.0
-        for k in range(1, n):
-            if mesh.rate[k] > 0.0:
-                u, pull = n_free + k * nx + i, weight * factors[i] * at.defects[i, k]
-                push = (pull + by_speed * (x[i, k] - x[i, k - 1]) * mesh.rate[k]) * mesh.rate[k]
-                g[u] += push + by_level * x[i, k]
-                g[u - nx] -= push
-                for b in range(mesh.quadrature.shape[1]):
-                    pulls[i, mesh.base[k] + b] -= pull * mesh.quadrature[k, b]
-                if exact and k + 1 < n and mesh.rate[k + 1] > 0.0:
-                    bend, sweep = (
-                        steep * (x[i, k - 1] - 2 * x[i, k] + x[i, k + 1]),
-                        by_central * (x[i, k + 1] - x[i, k - 1]),
-                    )
-                    g[u - nx] += bend - sweep
-                    g[u] -= 2 * bend
-                    g[u + nx] += bend + sweep
+        weight = odds / (1.0 + odds) * factors[i]
+        _scatter(mesh.quotients, i, at.defects[i], weight, pulls[i])
+        if exact:
+            _through_normalisers(system, at, i, weight * at.sums[ERROR, i])
+        _clear(by_slope)
+        _scatter(mesh.quadrature, i, at.defects[i], -weight, by_slope)
         for entry in range(equations.slope.first[i], equations.slope.first[i + 1]):
-            variable = equations.slope.variables[entry]
-            for k in range(n if variable < nx else 0):
-                g[np.uint64(n_free + k * nx + variable)] += pulls[i, k] * slopes.d_slope[entry, k]
-            for e in range(len(mesh.first) - 1 if variable > nx else 0):
-                place, summed = equations.slots[e, variable - nx - 1], 0.0
+            variable, table = equations.slope.variables[entry], slopes.d_slope[entry]
+            for k in range(len(by_slope) if variable < n_inputs else 0):
+                pulls[variable, k] += by_slope[k] * table[k] if by_slope[k] != 0.0 else 0.0
+            for e in range(len(mesh.first) - 1 if variable >= n_inputs else 0):
+                place, summed = equations.slots[e, variable - n_inputs], 0.0
                 for k in range(np.uint64(mesh.first[e]), np.uint64(mesh.first[e + 1])):
-                    summed += pulls[i, k] * slopes.d_slope[entry, k] if pulls[i, k] != 0.0 else 0.0
+                    summed += by_slope[k] * table[k] if by_slope[k] != 0.0 else 0.0
                 if place < n_free:
                     g[place] += summed
-    for row in range(len(targets.node)):
-        j, k = targets.observable[row], targets.node[row]
-        pull = _target_weight(system, row, odds) * (at.values.observed[j, k] - targets.values[row])
-        for entry in range(equations.observe.first[j], equations.observe.first[j + 1]):
-            variable = equations.observe.variables[entry]
-            place = (
-                n_free + k * nx + variable if variable < nx else equations.slots[mesh.experiment[k], variable - nx - 1]
-            )
-            if variable < nx or place < n_free:
-                g[place] += pull * slopes.d_observed[entry, k]
+    for b in range(targets.at.nodes.shape[1]):
+        for row in range(len(at.misses)):
+            j, k = targets.observable[row], targets.at.nodes[0, b, row]
+            pull = target_weight(system, row, odds) * at.misses[row] * targets.at.weights[0, b, row]
+            for entry in range(np.uint64(equations.observe.first[j]), np.uint64(equations.observe.first[j + 1])):
+                variable = equations.observe.variables[entry]
+                if variable < n_inputs:
+                    pulls[np.uint64(variable), k] += pull * slopes.d_observed[entry, k]
+                elif equations.slots[mesh.experiment[k], variable - n_inputs] < n_free:
+                    g[equations.slots[mesh.experiment[k], variable - n_inputs]] += pull * slopes.d_observed[entry, k]
+    for d in range(len(equations.derived)):
+        _scatter(mesh.derivatives, d, pulls[nx + d], 1.0, pulls[equations.derived[d]])
+    for i in range(nx):
+        for k in range(len(by_slope)):
+            g[np.uint64(n_free + k * nx + i)] = pulls[i, k]
     for e in range(len(mesh.first) - 1):
-        for i in range(nx):
-            u = n_free + mesh.first[e] * nx + i
-            _through_start(system, slopes, e, i, g[u], g)
-            g[u] = 0.0
+        for u in range(mesh.first[e] * nx, mesh.given_until[e] * nx):
+            if mesh.given[u] >= 0:
+                through_start(system, slopes, u, g[n_free + u], g)
+                g[n_free + u] = 0.0
 
 
 @inline
-def _through_start(system: System, slopes: Values, e: int, i: int, amount: float, out: Floats) -> None:
-    """Pass a derivative by an initial state on to the free values that it follows from."""
-    equations, row = system.equations, system.equations.start_of[e, i]
-    for entry in range(equations.start.first[row], equations.start.first[row + 1]):
-        place = equations.slots[e, equations.start.variables[entry] - len(equations.lower) - 1]
-        if place < equations.n_free:
-            out[place] += amount * slopes.d_start[entry, system.mesh.first[e]]
-
-
-@leaf
-def assemble(system: System, slopes: Values, factors: Floats, odds: float, normal: Normal, diagonal_only: bool) -> None:
-    """Half the Gauss-Newton Hessian of r, with the normalisers and the smoothing penalty frozen in `factors`."""
-    equations, mesh, targets, nx = system.equations, system.mesh, system.targets, len(system.equations.lower)
-    for matrix in (normal.band, normal.border, normal.corner):
-        for u in range(len(matrix)):
-            for c in range(0, matrix.shape[1], NARROW):
-                store(matrix, (u, c), splat(0.0, NARROW))
-    n, n_points = len(mesh.times), mesh.quadrature.shape[1]
-    for number in range(n * nx + len(targets.node)):  # the Jacobian's rows: the equations, then the targets
-        if number < n * nx:
-            k, i = number // nx, number % nx
-            if mesh.rate[k] == 0.0:
-                continue
-            left, weight = min(mesh.base[k], k - 1), odds / (1.0 + odds) * factors[i]
-            width, function, table = max(n_points, 2) * nx, equations.slope, slopes.d_slope
-            normal.row[0, (k - left) * nx + i], normal.row[0, (k - 1 - left) * nx + i] = (
-                mesh.rate[k],
-                -mesh.rate[k],
-            )
-            for b in range(n_points):
-                _add_slopes(
-                    function,
-                    table,
-                    i,
-                    mesh.base[k] + b,
-                    left,
-                    -mesh.quadrature[k, b],
-                    equations.slots,
-                    mesh.experiment[k],
-                    equations.n_free,
-                    nx,
-                    normal,
-                )
-        else:
-            row = number - n * nx
-            k = left = targets.node[row]
-            weight, width = _target_weight(system, row, odds), nx
-            _add_slopes(
-                equations.observe,
-                slopes.d_observed,
-                targets.observable[row],
-                k,
-                k,
-                1.0,
-                equations.slots,
-                mesh.experiment[k],
-                equations.n_free,
-                nx,
-                normal,
-            )
-        for i in range(nx if mesh.rate[left] == 0.0 else 0):
-            if normal.row[0, i] != 0.0:
-                _through_start(system, slopes, mesh.experiment[k], i, normal.row[0, i], normal.tail[0])
-                normal.row[0, i] = 0.0
-        _add_outer(normal, left * nx, width, weight, diagonal_only)
+def _through_normalisers(system: System, at: Residuals, i: int, share: float) -> None:
+    """What N and s add to the gradient. `share` is the state's part of r; the rest follows from its logarithm."""
+    mesh, sums, x, pulls = system.mesh, at.sums, at.values.inputs[i], at.pulls[i]
+    by_speed = -share / sums[SPEED, i]
+    by_level = by_speed * sums[SPEED_FLOOR, i]
+    if sums[SPEED_FLOOR, i] == 0.0:
+        _scatter(mesh.quotients, i, at.quotients[i], by_speed, pulls)
+    for axis in range(len(mesh.sides)):
+        rough, central = sums[ROUGH + 3 * axis, i], sums[CENTRAL + 3 * axis, i]
+        if rough > 0.0:
+            by_rough = share / sums[SMOOTH, i] * 32 * _BETA / len(mesh.sides) * rough / central**2
+            by_central, floor = -by_rough * rough / central, sums[CENTRAL_FLOOR + 3 * axis, i]
+            by_level, by_central = by_level + by_central * floor, by_central * (floor == 0.0)
+            for k in range(len(x)):
+                before, after = mesh.sides[axis, 0, k], mesh.sides[axis, 1, k]
+                bend, sweep = by_rough * (x[before] - 2 * x[k] + x[after]), by_central * (x[after] - x[before])
+                pulls[before] += bend - sweep
+                pulls[k] -= 2 * bend
+                pulls[after] += bend + sweep
+    for k in range(len(x) if by_level != 0.0 else 0):
+        pulls[k] += by_level * x[k]
 
 
 @inline
-def _add_slopes(
-    function: Pointwise,
-    table: Floats,
-    output: int,
-    k: int,
-    left: int,
-    scale: float,
-    slots: Ints,
-    e: int,
-    n_free: int,
-    nx: int,
-    normal: Normal,
-) -> None:
-    for entry in range(np.uint64(function.first[output]), np.uint64(function.first[output + 1])):
-        variable, value = function.variables[entry], scale * table[entry, np.uint64(k)]
-        if variable < nx:
-            normal.row[0, np.uint64((k - left) * nx + variable)] += value
-        elif slots[e, variable - nx - 1] < n_free:
-            normal.tail[0, np.uint64(slots[e, variable - nx - 1])] += value
-
-
-@inline
-def _add_outer(normal: Normal, at: int, width: int, weight: float, diagonal_only: bool) -> None:
-    """Add the row's outer product, and clear the row."""
-    band, border, corner, row, tail = normal.band, normal.border, normal.corner, normal.row, normal.tail
-    for a in range(width):
-        scaled = weight * row[0, a]
-        if scaled != 0.0 and diagonal_only:
-            band[at + a, 0] += scaled * row[0, a]
-        elif scaled != 0.0:
-            for c in range(0, width - a, NARROW):
-                store(
-                    band,
-                    (at + a, c),
-                    load(band, (at + a, c), NARROW) + load(row, (0, a + c), NARROW) * scaled,
-                )
-            for c in range(0, tail.shape[1], NARROW):
-                store(
-                    border,
-                    (at + a, c),
-                    load(border, (at + a, c), NARROW) + load(tail, (0, c), NARROW) * scaled,
-                )
-    for a in range(len(corner)):
-        scaled = weight * tail[0, a]
-        for c in range(a - a % NARROW if diagonal_only else 0, a + 1 if scaled != 0.0 else 0, NARROW):
-            store(corner, (a, c), load(corner, (a, c), NARROW) + load(tail, (0, c), NARROW) * scaled)
-    for c in range(0, width, NARROW):
-        store(row, (0, c), splat(0.0, NARROW))
-    for c in range(0, tail.shape[1], NARROW):
-        store(tail, (0, c), splat(0.0, NARROW))
+def bending(system: System, at: Residuals, i: int) -> float:
+    """The most curvature that the smoothing penalty gives r_dx / 2 in one of this state's values."""
+    sums, bend = at.sums, 0.0
+    for axis in range(len(system.mesh.sides)):
+        bend += sums[ROUGH + 3 * axis, i] / sums[CENTRAL + 3 * axis, i] / sums[CENTRAL + 3 * axis, i]
+    share = sums[FACTOR, i] * sums[ERROR, i] / sums[SMOOTH, i]
+    return float(16 * share * 32 * _BETA / len(system.mesh.sides) * bend)

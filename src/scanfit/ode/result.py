@@ -8,7 +8,6 @@ import numpy as np
 from scanfit.io.output import Columns, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes
-from scanfit.ode.diagnostics import Path
 from scanfit.runtime.arrays import Array, Floats, Ints
 
 if TYPE_CHECKING:
@@ -17,12 +16,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """A solution at many times. `experiment` indexes the result's `experiments`."""
+    """A solution at many points. `experiment` indexes the result's `experiments`. Only a PDE has `positions`."""
 
     experiment: Ints = axes("point")
     times: Floats = axes("point", units="time")
     states: Floats = axes("point", "state")
     observed: Floats = axes("point", "observable")
+    positions: Floats | None = axes("point", units="length")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,36 @@ class Measurements:
     values: Floats = axes("measurement")
     weights: Floats = axes("measurement")
     fitted: Floats = axes("measurement")
+    positions: Floats | None = axes("measurement", units="length")
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The best individual at each lambda, on the grid of the search.
+
+    Attributes
+    ----------
+    identities
+        The three sides of eq. 2.24 of Carlquist (2019), then the two of eq. 2.26a and of eq. 2.26b.
+    defects
+        The residuals of the equations as lambda goes to 0, where the states follow the data.
+    durbin_watson
+        Of each state's defects.
+    """
+
+    lambdas: Floats = axes("niche")
+    r: Floats = axes("niche")
+    ry: Floats = axes("niche")
+    ry_hat: Floats = axes("niche")
+    r_dx: Floats = axes("niche")
+    values: Floats = axes("niche", "parameter")
+    times: Floats = axes("node", units="time")
+    experiment: Ints = axes("node")
+    states: Floats = axes("niche", "node", "state")
+    defects: Floats = axes("node", "state", units="state/time")
+    identities: Floats = axes("side")
+    positions: Floats | None = axes("node", units="length")
+    durbin_watson: Floats | None = axes("state")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,7 +81,10 @@ class FitResult(Result):
     at_bound, undetermined
         Masks over `names`.
     misfit, misfit_integrated
-        Of the discrete solution, and of an adaptive integration from the fitted values.
+        Of the discrete solution, and of an adaptive integration from the fitted values. A boundary-value
+        problem cannot be integrated, so it is solved again at those values on a finer grid.
+    n_fitted
+        The number of fitted values, with those of free initial profiles and free boundaries.
     discrete, integrated
         Those two solutions.
     path
@@ -70,11 +103,13 @@ class FitResult(Result):
     undetermined: Array = axes("parameter")
     misfit: float
     misfit_integrated: float
+    n_fitted: int | None
     weights: str
     scheme: str
     generations: int
     steps: int
     time_name: str
+    space_name: str | None
     experiments: tuple[str, ...] = axes("experiment")
     states: tuple[str, ...] = axes("state")
     observables: tuple[str, ...] = axes("observable")
@@ -119,24 +154,30 @@ class FitResult(Result):
         if self.path is not None:
             sides = self.path.identities
             summary |= {"identities": {"conservation": sides[:3], "lambda_to_0": sides[3:5], "lambda_to_1": sides[5:]}}
+            if self.path.durbin_watson is not None:
+                summary |= {"durbin_watson_equations": dict(zip(self.states, self.path.durbin_watson, strict=True))}
         return summary
 
     def _text(self) -> str:
-        watson = ", ".join(
-            f"{name} {value:.2f}" for name, value in zip(self.observables, self.durbin_watson, strict=True)
-        )
+        def pairs(names: tuple[str, ...], values: Floats) -> str:
+            return ", ".join(f"{name} {value:.2f}" for name, value in zip(names, values, strict=True))
+
         lines = [
             self.message,
-            f"Misfit {self.misfit:.8g} (weights: {self.weights}); by an adaptive integration "
+            f"Misfit {self.misfit:.8g} (weights: {self.weights}); by an independent solution "
             f"{self.misfit_integrated:.8g}",
             f"{len(self.data.values):,} measurements; {self.scheme} on {len(self.discrete.times):,} nodes; "
             f"{self.generations} generations, seed {self.provenance.seed}",
             "",
             text_table(self._columns(), {"value": ".6g", "se": ".3g", "low": ".5g", "high": ".5g"}),
             "",
-            f"Durbin-Watson (2 for independent residuals): {watson}",
+            f"Durbin-Watson (2 for independent residuals): {pairs(self.observables, self.durbin_watson)}",
         ]
-        if self.path is not None:
+        if self.path is not None and self.path.durbin_watson is not None:
+            lines.append(
+                f"The same for the equations, as lambda goes to 0: {pairs(self.states, self.path.durbin_watson)}"
+            )
+        if self.path is not None and np.isfinite(self.path.identities).all():
             sides = [f"{side:.3g}" for side in self.path.identities]
             lines.append(
                 f"Identities, whose sides should agree: {' = '.join(sides[:3])}; {' = '.join(sides[3:5])}; "
@@ -164,6 +205,7 @@ class SimulationResult(Result):
 
     kind: ClassVar[str] = "ode.simulation"
     time_name: str
+    space_name: str | None
     experiment_name: str
     experiments: tuple[str, ...] = axes("experiment")
     states: tuple[str, ...] = axes("state")
@@ -177,7 +219,13 @@ class SimulationResult(Result):
             if self.experiment_name
             else {}
         )
-        return labels | {self.time_name: self.curves.times} | dict(zip(self.observables, self.measured.T, strict=True))
+        places = {self.space_name: self.curves.positions} if self.space_name else {}
+        return (
+            labels
+            | {self.time_name: self.curves.times}
+            | places
+            | dict(zip(self.observables, self.measured.T, strict=True))
+        )
 
     def _summary(self) -> dict[str, Any]:
         return {

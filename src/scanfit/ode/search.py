@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scanfit.ode.arrays import System
 from scanfit.ode.data import Data
-from scanfit.ode.gauss_newton import Descents, gauss_newton
-from scanfit.ode.limit import solve_limit
-from scanfit.ode.mesh import SCHEMES, build_system, data_times, divided
-from scanfit.ode.model import Model
+from scanfit.ode.descents import NO_MULTIPLIERS, Descents
+from scanfit.ode.gauss_newton import gauss_newton
+from scanfit.ode.grid import Grid
+from scanfit.ode.initial_value import solve_limit
+from scanfit.ode.mesh import build_system, inputs_on, loosened
 from scanfit.ode.nesterov import nesterov
 from scanfit.ode.niches import Brood, Population, niche_odds
+from scanfit.ode.problem import INITIAL_VALUE, PARTIAL
 from scanfit.ode.starts import Starts
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, unknown
@@ -19,7 +20,6 @@ from scanfit.runtime.workers import Workers
 
 METHODS = ("gauss-newton", "nesterov", "single-niche")
 _STEPS = {"gauss-newton": 20, "nesterov": 2000, "single-niche": 20}
-_LEAST_NODES = 80
 _MOST_CELLS = 2e8  # doubles in one generation, or in one thread's matrices
 
 
@@ -33,7 +33,8 @@ class Search:
         Overlapping niches with "gauss-newton" or the thesis's "nesterov" descent; or "single-niche",
         which solves the discrete equations at every step, to compare with.
     niches
-        The number of values of lambda; for "single-niche", of parents. The thesis has 101.
+        The number of values of lambda; for "single-niche", of parents. By default 37, or 13 for a
+        PDE. The thesis has 101.
     generations
         The most generations.
     steps
@@ -41,71 +42,64 @@ class Search:
     """
 
     method: str = "gauss-newton"
-    niches: int = 37
+    niches: int | None = None
     generations: int = 50
     steps: int | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
-        if self.niches < 3 or self.generations < 1 or (self.steps is not None and self.steps < 1):
+        if (
+            (self.niches is not None and self.niches < 3)
+            or self.generations < 1
+            or (self.steps is not None and self.steps < 1)
+        ):
             raise InputError("A search needs at least 3 niches, 1 generation and 1 step.")
 
 
-def search_system(
-    model: Model, data: Data, scheme: str, refine: int | None, niches: int, uneven: bool = False
-) -> System:
-    """`refine` panels between neighbouring times of the data; by default, enough for about 80 nodes."""
-    times = data_times(data)
-    nodes = sum(len(own) - 1 for own in times) * len(SCHEMES[scheme]) * (refine or 1)
-    nx = len(model.states)
-    if nodes * nx * max(6 * nx + 2 * len(model.names), 20 * niches) > _MOST_CELLS:
-        raise InputError(
-            f"A grid of {nodes:,} nodes for {nx} states is too large. Refine less, or thin or average the data."
-        )
-    panels = []
-    for own in times:
-        # Evenly in time and evenly between data, so that a long gap and an early transient both get nodes.
-        wanted = max(_LEAST_NODES / len(times), 24) / len(SCHEMES[scheme])
-        pieces = np.maximum(np.round(wanted * np.maximum(np.diff(own) / np.ptp(own), 0.7 / (len(own) - 1))), 1).astype(
-            np.int64
-        )
-        edges = divided(own, refine or pieces)
-        if uneven:  # each panel is cut once more, no two alike
-            edges = np.union1d(
-                edges, edges[:-1] + np.diff(edges) * (0.35 + 0.3 * (0.618034 * np.arange(len(edges) - 1) % 1))
-            )
-        panels.append(edges)
-    return build_system(model, data, panels, scheme)
-
-
 class Searcher:
-    def __init__(
-        self,
-        model: Model,
-        data: Data,
-        system: System,
-        options: Search,
-        rng: np.random.Generator,
-        workers: Workers,
-    ) -> None:
-        self.system, self.options, self.workers = system, options, workers
-        self.starts, self.steps = Starts(model, data, system, rng), 0
-        single = options.method == "single-niche"
-        odds = np.zeros(options.niches) if single else niche_odds(options.niches)
+    def __init__(self, grid: Grid, data: Data, options: Search, rng: np.random.Generator, workers: Workers) -> None:
+        kind, single, (unknowns, width) = grid.model.problem.kind, options.method == "single-niche", grid.size
+        niches = options.niches or (13 if kind == PARTIAL else 37)
+        if single and kind != INITIAL_VALUE:
+            raise InputError("The single-niche method serves only for initial-value problems.")
+        if unknowns * max(2 * (width + len(grid.model.names)), 20 * niches) > _MOST_CELLS:
+            raise InputError(
+                f"A grid of {unknowns // len(grid.model.states):,} nodes for {len(grid.model.states)} states is too "
+                "large. Refine less, or thin or average the data."
+            )
+        self.grid, self.system, self.options, self.workers = grid, build_system(grid, data), options, workers
+        self.starts, self.steps = Starts(grid, data, self.system, rng), 0
+        if kind == PARTIAL:  # a coarse solution undershoots a little, and could not meet its equations otherwise
+            self.system = loosened(self.system, 0.03 * self.starts.sizes.min())
+        odds = np.zeros(niches) if single else niche_odds(niches)
         self.population = Population(
             odds, self.starts, self._shoot if single else self.descend, options.method == "gauss-newton"
         )
 
-    def run(self) -> Floats:
-        """Returns candidates for the limit problem."""
+    def _borrowed(self, other: "Searcher") -> Floats:
+        """Another search's parents, on this grid. A value that was fixed there starts as it was fixed."""
+        theirs, ours, parents = other.grid.model, self.grid.model, other.population.parents
+        individuals = np.zeros((len(parents), len(ours.names) + self.grid.size[0]))
+        for row, parent in zip(individuals, parents, strict=True):
+            for e, slots in enumerate(ours.slots):
+                row[slots[slots < len(ours.names)]] = theirs.slot_values(parent[: len(theirs.names)], e)[
+                    slots < len(ours.names)
+                ]
+            states = parent[len(theirs.names) :].reshape(-1, len(ours.states))
+            row[len(ours.names) :] = other.grid.carried(states, self.grid).ravel()
+        return individuals
+
+    def run(self, hint: "Searcher | None" = None) -> Floats:
+        """Returns candidates for the limit problem. A hint searched for the same states, with as many niches."""
         population, model = self.population, self.starts.model
+        if hint:
+            population.adopt(self._borrowed(hint))
         if not population.evolve(self.options.generations, self.workers):
             tried, mesh = self.starts(64), self.system.mesh
             states = tried[:, len(model.names) :].reshape(len(tried), len(mesh.times), -1)
-            raise model.explain_failure(
-                tried[:, : len(model.names)], states[:, : mesh.first[1]], mesh.times[: mesh.first[1]]
-            )
+            inputs = np.stack([inputs_on(model, mesh, own)[:, : mesh.first[1]] for own in states], axis=1)
+            raise model.explain_failure(tried[:, : len(model.names)], inputs)
         if self.options.method == "single-niche":
             return population.parents[:1]
         # The best niche for the limit is not always the last: there, a hidden state can inflate its own normaliser.
@@ -137,6 +131,7 @@ class Searcher:
             np.empty((count, 3)),
             np.zeros(count),
             brood.momenta,
+            NO_MULTIPLIERS,
         )
         with self.workers.stage("Descending", None):
             self.workers.drive(nesterov if method == "nesterov" else gauss_newton, job, count)

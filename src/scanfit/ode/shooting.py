@@ -1,4 +1,4 @@
-"""The limit problem: the least ry among exact solutions of the discrete equations.
+"""The limit of an initial-value problem: the least ry among exact solutions of the discrete equations.
 
 The states are found panel by panel with Newton's method, and their derivatives by the free values
 with the same matrix. That leaves a small least-squares problem in the free values alone.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scanfit.formula.compile import evaluate
-from scanfit.ode.arrays import System, Values, new_values, start_experiment
+from scanfit.ode.arrays import Mesh, System, Values, new_values, start_experiment, through_start
 from scanfit.optimize.lu import factor_lu, solve_lu
 from scanfit.optimize.newton import Rules, minimise
 from scanfit.optimize.objective import Problem
@@ -52,7 +52,7 @@ class Shots(NamedTuple):
 
 @routine
 def new_shot(system: System, measured: Floats, guide: Floats, stop: Ints) -> Shot:
-    nx, n_free, n = len(system.equations.lower), system.equations.n_free, len(system.mesh.times)
+    nx, n_free, n = system.equations.n_states, system.equations.n_free, len(system.mesh.experiment)
     sizes, size = np.full(nx, 1e-300), 2 * nx
     for k in range(n):
         for i in range(nx):
@@ -101,7 +101,7 @@ def example_shot(system: System) -> Shot:
 def shoot(data: Any, number: int, pulse: Any) -> float:
     job: Shots = data[0]
     system, v = job.system, job.individuals[number]
-    nx, n_free = len(system.equations.lower), system.equations.n_free
+    nx, n_free = system.equations.n_states, system.equations.n_free
     shot = new_shot(system, job.measured[number % len(job.measured)], v, view(pulse, 2))
     problem, free = Problem(job.function, pointer_to(shot)), v[:n_free].copy()
     status, value, iterations = minimise(new_model(problem, system.limits), free, job.rules, np.empty((0, 0)))
@@ -110,11 +110,12 @@ def shoot(data: Any, number: int, pulse: Any) -> float:
         call(problem.address, problem.data, (free, np.empty(n_free), np.empty((n_free, n_free))))
         for a in range(n_free):
             v[a] = free[a]
-        for k in range(len(system.mesh.times)):
+        for k in range(len(system.mesh.experiment)):
             for i in range(nx):
                 v[n_free + k * nx + i] = shot.values.inputs[i, k]
         for row in range(len(shot.measured) if len(job.fitted) else 0):
-            job.fitted[number, row] = shot.values.observed[system.targets.observable[row], system.targets.node[row]]
+            k = system.targets.at.nodes[0, 0, row]
+            job.fitted[number, row] = shot.values.observed[system.targets.observable[row], k]
             for a in range(n_free):
                 job.jacobians[number, row, a] = shot.jacobian[row, a]
     keep(shot)
@@ -132,24 +133,15 @@ def misfit(data: Any, x: Any, slope: Any, curvature: Any) -> float:
         shot.system.targets,
         shot.values,
     )
-    nx, n_free, sensitivities = len(equations.lower), equations.n_free, shot.sensitivities
-    steps = 2 if mesh.quadrature.shape[1] == 3 else 1
+    nx, n_free, sensitivities = equations.n_states, equations.n_free, shot.sensitivities
+    steps = 2 if mesh.quadrature.nodes.shape[1] == 3 else 1
     for e in range(len(mesh.first) - 1):
         first, stop = mesh.first[e], mesh.first[e + 1]
-        start_experiment(equations, values, view(x, n_free), e, first, 1)
+        start_experiment(shot.system, values, view(x, n_free), e, 1)
         for i in range(nx):
             for a in range(n_free):
                 sensitivities[first * nx + i, a] = 0.0
-            row = equations.start_of[e, i]
-            for entry in range(equations.start.first[row], equations.start.first[row + 1]):
-                _chain(
-                    shot,
-                    e,
-                    first,
-                    equations.start.variables[entry],
-                    values.d_start[entry, first],
-                    sensitivities[first * nx + i],
-                )
+            through_start(shot.system, values, first * nx + i, 1.0, sensitivities[first * nx + i])
         evaluate(equations.slope, values.inputs, first, first + 1, values.slots[e], values.slope, values.d_slope, 1)
         for k in range(first + 1, stop, steps):
             if shot.stop[STOP] or not (_solve_panel(shot, e, k, steps, True) or _solve_panel(shot, e, k, steps, False)):
@@ -173,7 +165,7 @@ def misfit(data: Any, x: Any, slope: Any, curvature: Any) -> float:
     for row in range(len(shot.measured)):
         j, k, root, own = (
             targets.observable[row],
-            targets.node[row],
+            targets.at.nodes[0, 0, row],
             math.sqrt(targets.weights[row]),
             shot.jacobian[row],
         )
@@ -201,12 +193,20 @@ def misfit(data: Any, x: Any, slope: Any, curvature: Any) -> float:
 def _chain(shot: Shot, e: int, k: int, variable: int, amount: float, out: Floats) -> None:
     """Add `amount` times the derivatives, by the free values, of one variable at node k."""
     equations = shot.system.equations
-    nx = len(equations.lower)
+    nx = equations.n_states
     if variable < nx:
         for a in range(len(out)):
             out[a] += amount * shot.sensitivities[np.uint64(k * nx + variable), a]
     elif equations.slots[e, variable - nx - 1] < equations.n_free:
         out[equations.slots[e, variable - nx - 1]] += amount
+
+
+@inline
+def _quadrature(mesh: Mesh, node: int, b: int) -> tuple[int, float]:
+    """A node whose slope adds to the step that ends at `node`, and the time for which it counts."""
+    return mesh.quadrature.nodes[0, b, node] + 0, mesh.quadrature.weights[0, b, node] / mesh.quotients.weights[
+        0, 0, node
+    ]
 
 
 @leaf
@@ -219,7 +219,7 @@ def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
         shot.matrix,
         shot.change,
     )
-    nx, n_free, x = len(equations.lower), equations.n_free, shot.values.inputs
+    nx, n_free, x = equations.n_states, equations.n_free, shot.values.inputs
     size = steps * nx
     for node in range(k, k + steps):
         for i in range(nx):
@@ -234,8 +234,8 @@ def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
             for c in range(size):
                 matrix[r, c] = 1.0 if c == r else -1.0 if c == r - nx else 0.0
             change[r, 0] = x[i, node - 1] - x[i, node]
-            for b in range(mesh.quadrature.shape[1]):
-                at, weight = mesh.base[node] + b, mesh.quadrature[node, b] / mesh.rate[node]
+            for b in range(mesh.quadrature.nodes.shape[1]):
+                at, weight = _quadrature(mesh, node, b)
                 change[r, 0] += weight * values.slope[i, at]
                 for entry in range(equations.slope.first[i], equations.slope.first[i + 1] if at >= k else 0):
                     if equations.slope.variables[entry] < nx:
@@ -259,13 +259,13 @@ def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
 @leaf
 def _carry_sensitivities(shot: Shot, e: int, k: int, steps: int) -> None:
     equations, mesh, sensitivities = shot.system.equations, shot.system.mesh, shot.sensitivities
-    nx = len(equations.lower)
+    nx = equations.n_states
     for r in range(steps * nx):
         node, i, out = k + r // nx, r % nx, sensitivities[k * nx + r]
         for a in range(len(out)):
             out[a] = sensitivities[(k - 1) * nx + i, a] if node == k else 0.0
-        for b in range(mesh.quadrature.shape[1]):
-            at, weight = mesh.base[node] + b, mesh.quadrature[node, b] / mesh.rate[node]
+        for b in range(mesh.quadrature.nodes.shape[1]):
+            at, weight = _quadrature(mesh, node, b)
             for entry in range(equations.slope.first[i], equations.slope.first[i + 1]):
                 if at < k or equations.slope.variables[entry] > nx:
                     _chain(

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,20 @@ from numpy.typing import ArrayLike
 
 from scanfit.formula.parse import name_term
 from scanfit.io.store import provenance
-from scanfit.ode.data import read_data
-from scanfit.ode.fitting import curves_of
+from scanfit.ode.data import Data, read_data
+from scanfit.ode.grid import Grid
+from scanfit.ode.integrate import curves_of
+from scanfit.ode.lines import integrate_lines
+from scanfit.ode.mesh import build_mesh, left_open, observed_on
 from scanfit.ode.model import Model, initial_name
-from scanfit.ode.problem import Problem
+from scanfit.ode.problem import BOUNDARY_VALUE, Problem
 from scanfit.ode.result import Curves, SimulationResult
+from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
 from scanfit.runtime.seeds import resolve_seed
+
+_LINES = (64, 128, 256, 512, 1024, 2048)  # the steps in space that are tried in turn
+_MOST_POINTS = 2e7
 
 
 def simulate(
@@ -23,6 +31,7 @@ def simulate(
     values: Mapping[str, float],
     *,
     times: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
     noise: float = 0.0,
     relative_noise: float = 0.0,
     seed: int | None = None,
@@ -34,26 +43,29 @@ def simulate(
     values
         Each free parameter, and each initial value that the problem does not give, as "x(0)" or "x".
         A fit's `parameters` will do. A parameter whose guess is one number may be left out.
-    times
-        By default, those of the problem's data.
+    times, positions
+        By default, those of the problem's data. Only a PDE has positions.
     noise, relative_noise
         Normal noise on the observables: its standard deviation is `noise` plus `relative_noise` times the value.
     """
     checked, notes, seed = Problem(problem), Notes(), resolve_seed(seed)
     if not (0 <= noise < np.inf and 0 <= relative_noise < np.inf):
         raise InputError("The noise must be zero or a positive number.")
+    if checked.kind == BOUNDARY_VALUE:
+        raise InputError("A boundary-value problem cannot be integrated. The result of its fit holds its solution.")
+    if positions is not None and not checked.space:
+        raise InputError(f"Positions need a PDE, and {checked.at('data')} names no `space`.")
+    needs_data = times is None or (checked.space and positions is None)
+    data = read_data(checked, None, notes) if needs_data else None
     observables = {entry.column: entry.term for entry in checked.observables.values()} or {
         name: name_term(name) for name in checked.states
     }
-    if times is None:
-        data = read_data(checked, None, notes)
+    if data is not None and times is None:
         experiments, starts = data.experiments, list(data.initial_times)
         wanted = [np.unique(data.times[data.experiment == e]) for e in range(len(experiments))]
     else:
-        experiments, grid = list(checked.experiments) or [""], np.unique(np.asarray(times, float))
-        if not (len(grid) and np.isfinite(grid).all()):
-            raise InputError("The times must be finite numbers.")
-        own = [checked.experiments[name].initial_time if name else None for name in experiments]
+        experiments, grid = data.experiments if data else list(checked.experiments) or [""], _sorted(times, "times")
+        own = [checked.experiments[name].initial_time if name in checked.experiments else None for name in experiments]
         starts = [next(time for time in (first, checked.initial_time, grid[0]) if time is not None) for first in own]
         wanted = [grid] * len(experiments)
         if grid[0] < max(starts) or grid[-1] == max(starts):
@@ -61,9 +73,18 @@ def simulate(
     model = Model(checked, experiments, observables, notes)
     free = _free_values(model, values)
     spans = [np.union1d(own, [start]) for own, start in zip(wanted, starts, strict=True)]
-    full = curves_of(model, free, spans)
-    asked = np.concatenate([np.isin(span, own) for span, own in zip(spans, wanted, strict=True)])
-    curves = Curves(full.experiment[asked], full.times[asked], full.states[asked], full.observed[asked])
+    if checked.space:
+        places = [
+            np.unique(data.positions[data.experiment == e])
+            if data and positions is None
+            else _sorted(positions, "positions")
+            for e in range(len(experiments))
+        ]
+        full = _fields(model, data, free, spans, places, notes)
+    else:
+        full = curves_of(model, free, spans)
+    asked = np.concatenate([np.isin(full.times[full.experiment == e], own) for e, own in enumerate(wanted)])
+    curves = replace(full, **{name: column[asked] for name, column in vars(full).items() if column is not None})
     if (failed := ~np.isfinite(curves.states).all(axis=1)).any():
         raise InputError(
             f"The integration failed before time {curves.times[failed][0]:g}: with these values the solution is "
@@ -72,6 +93,7 @@ def simulate(
     spread = noise + relative_noise * np.abs(curves.observed)
     return SimulationResult(
         time_name=checked.time,
+        space_name=checked.space,
         experiment_name=str(checked.data.get("experiment", "experiment")) if experiments != [""] else "",
         experiments=tuple(experiments),
         states=tuple(model.states),
@@ -90,6 +112,54 @@ def simulate(
             seed if spread.any() else None,
         ),
     )
+
+
+def _sorted(values: Any, what: str) -> Floats:
+    points = np.unique(np.asarray(values, float))
+    if not (len(points) and np.isfinite(points).all()):
+        raise InputError(f"The {what} must be finite numbers.")
+    return points
+
+
+def _fields(
+    model: Model, data: Data | None, free: Floats, times: list[Floats], places: list[Floats], notes: Notes
+) -> Curves:
+    """A PDE's solution, with the steps in space halved until it no longer changes."""
+    at = model.problem.boundaries.at
+    ends = data.ends if data else [at or own[[0, -1]] for own in places]
+    if any(not low <= own[0] <= own[-1] <= high or low == high for own, (low, high) in zip(places, ends, strict=True)):
+        raise InputError("The positions must span a range, and lie between the boundaries.")
+    if sum(len(own) * max(len(where), _LINES[1]) for own, where in zip(times, places, strict=True)) > _MOST_POINTS:
+        raise InputError(f"That is more than {_MOST_POINTS:,.0f} points. Ask for fewer times or positions.")
+    found, change = None, np.inf
+    for steps in _LINES:
+        grid = Grid(model, "simpson", times, [np.linspace(low, high, steps + 1) for low, high in ends])
+        if found is not None and (change < 1e-6 or grid.size[0] > _MOST_POINTS):
+            break
+        mesh = build_mesh(grid, data)
+        if (open_ := left_open(mesh).any(axis=0)).any():
+            raise InputError(
+                f"To be integrated, {listing(np.array(model.states)[open_])} must have an `initial` value and "
+                "boundaries that are not free."
+            )
+        states = integrate_lines(grid, mesh, free, np.zeros((len(mesh.times), len(model.states))))
+        table, rows = np.hstack([states, observed_on(model, mesh, free, states).T]), []
+        for nodes, (_, space), own in zip(grid.nodes, grid.axes, places, strict=True):
+            near, weights = space.interpolation(own, 6)
+            rows.append(
+                np.einsum("bl,kbli->kli", weights, table[nodes[:: grid.steps]][:, near]).reshape(-1, table.shape[1])
+            )
+        before, found = found, np.vstack(rows)
+        if before is not None:
+            change = np.max(np.abs(found - before) / np.maximum(np.abs(found).max(axis=0), 1e-300))
+            change = 0.0 if np.isnan(before).any() and np.isnan(found).any() else np.nan_to_num(change, nan=np.inf) / 15
+    assert found is not None
+    if change > 1e-4:
+        notes.warn(f"The finest grid does not resolve this solution: it may be off by {15 * change:.1g} of its size.")
+    pairs = [np.meshgrid(own, where, indexing="ij") for own, where in zip(times, places, strict=True)]
+    when, where = (np.concatenate([pair[axis].ravel() for pair in pairs]) for axis in (0, 1))
+    experiment = np.repeat(np.arange(len(pairs)), [pair[0].size for pair in pairs])
+    return Curves(experiment, when, found[:, : len(model.states)], found[:, len(model.states) :], where)
 
 
 def _free_values(model: Model, values: Mapping[str, float]) -> Any:

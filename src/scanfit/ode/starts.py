@@ -6,9 +6,9 @@ import numpy as np
 
 from scanfit.ode.arrays import System
 from scanfit.ode.data import Data
-from scanfit.ode.mesh import interpolated
-from scanfit.ode.model import Model
+from scanfit.ode.grid import Grid
 from scanfit.ode.problem import Quantity
+from scanfit.ode.targets import data_curves
 from scanfit.runtime.arrays import Floats
 
 _WIDEST = (1e-6, 1e4)
@@ -24,16 +24,11 @@ def draw_between(rng: np.random.Generator, low: float, high: float, count: int) 
 class Starts:
     """Draws free values from their guesses, or else over many scales; and states shaped like the data."""
 
-    def __init__(self, model: Model, data: Data, system: System, rng: np.random.Generator) -> None:
-        self.model, self.mesh, self.rng = model, system.mesh, rng
-        self.curves = np.full((len(self.mesh.times), len(data.observables)), np.nan)
-        for e in range(len(data.experiments)):
-            for j in range(len(data.observables)):
-                if found := interpolated(data, self.mesh, e, j):
-                    self.curves[self.mesh.first[e] : self.mesh.first[e + 1], j] = found[0]
+    def __init__(self, grid: Grid, data: Data, system: System, rng: np.random.Generator) -> None:
+        self.model, self.mesh, self.rng, self.curves = grid.model, system.mesh, rng, data_curves(grid, data)
         self.sizes = np.nanmax(np.abs(self.curves), axis=0)
         self.sizes[self.sizes == 0] = 1.0
-        self.span = max(np.ptp(self.mesh.times[self.mesh.experiment == e]) for e in range(len(data.experiments)))
+        self.span, self.length = self.mesh.sizes[0], np.ptp(data.ends, axis=1).max()
 
     def __call__(self, count: int) -> Floats:
         rng, model = self.rng, self.model
@@ -67,6 +62,9 @@ class Starts:
         natural = np.choose(
             rng.integers(4, size=count), [1.0, 3 / self.span, size, 3 / self.span / size]
         ) * 10 ** rng.normal(0, 0.7, count)
+        if self.model.problem.derivatives:  # or a speed, or a diffusion coefficient
+            transport = (self.length / 10) ** rng.integers(1, 3, count) / self.span * 10 ** rng.normal(0, 0.7, count)
+            natural = np.where(rng.random(count) < 0.3, transport, natural)
         values = np.where(rng.random(count) < 0.75, natural, draw_between(rng, *_WIDEST, count))
         if math.isfinite(high - low):
             within = (low < values) & (values < high) & (rng.random(count) < 0.5)

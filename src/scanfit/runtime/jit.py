@@ -88,7 +88,13 @@ def announce_compiling() -> None:
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options.setdefault("forceinline", False)  # Numba would otherwise hand a caller's setting down
-    return numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options)(
+        function
+    )
+    if hasattr(compiled, "get_call_template"):  # or Numba would compile it again for each constant that it is passed
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda args, keywords: template(tuple(map(numba.types.unliteral, args)), keywords)
+    return compiled
 
 
 def _cached(dispatcher: Any, function: Callable[..., Any]) -> Any:

@@ -1,0 +1,240 @@
+"""`compare`: rival models on the same data."""
+
+import copy
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from scanfit.io.output import Columns, records, text_table
+from scanfit.io.result import Result
+from scanfit.io.store import axes, provenance
+from scanfit.ode.data import Data, read_data
+from scanfit.ode.fitting import Fitter
+from scanfit.ode.problem import Problem, Quantity
+from scanfit.ode.result import Measurements
+from scanfit.ode.search import Search
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.errors import InputError, Notes, listing, unknown
+from scanfit.runtime.run import Run
+from scanfit.runtime.seeds import resolve_seed
+from scanfit.runtime.workers import Workers, workers_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ComparisonResult(Result):
+    """Fits in the order of their AIC, the best first.
+
+    Attributes
+    ----------
+    models, zeroed
+        Each fit's model, and the parameter that was set to zero in it, or "".
+    chi_squared
+        The weighted sum of squared residuals.
+    aic
+        n ln(chi_squared / n) + 2 (n_fitted + 1), which takes the size of the noise as unknown.
+    names, values
+        The free values of all the models, with NaN where a fit lacks one.
+    """
+
+    kind: ClassVar[str] = "ode.comparison"
+    models: tuple[str, ...] = axes("fit")
+    zeroed: tuple[str, ...] = axes("fit")
+    chi_squared: Floats = axes("fit")
+    aic: Floats = axes("fit")
+    n_fitted: Ints = axes("fit")
+    fit_converged: Array = axes("fit")
+    names: tuple[str, ...] = axes("parameter")
+    values: Floats = axes("fit", "parameter")
+    fitted: Floats = axes("fit", "measurement")
+    time_name: str
+    observables: tuple[str, ...] = axes("observable")
+    data: Measurements
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.fit_converged.all())
+
+    @property
+    def labels(self) -> list[str]:
+        return [model + f", {name} = 0" * bool(name) for model, name in zip(self.models, self.zeroed, strict=True)]
+
+    def _columns(self) -> Columns:
+        """A whole model is set against the best whole model, and a refit against its own."""
+        whole = {model: row for row, model in enumerate(self.models) if not self.zeroed[row]}
+        base = [
+            whole[model] if name else min(whole.values()) for model, name in zip(self.models, self.zeroed, strict=True)
+        ]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            against = {"chi2_ratio": self.chi_squared / self.chi_squared[base], "delta_aic": self.aic - self.aic[base]}
+        sizes = {"fitted": self.n_fitted, "chi2": self.chi_squared, "aic": self.aic}
+        return {"model": self.models, "zero": self.zeroed, **sizes, **against, "converged": self.fit_converged}
+
+    def _summary(self) -> dict[str, Any]:
+        rows = records(self._columns())
+        for row, values in zip(rows, self.values, strict=True):
+            row["parameters"] = {name: value for name, value in zip(self.names, values, strict=True) if value == value}
+        return {
+            "converged": self.converged,
+            "n": len(self.data.values),
+            "models": [row for row in rows if not row["zero"]],
+            "refits": [row for row in rows if row["zero"]],
+            "seed": self.provenance.seed,
+        }
+
+    def _text(self) -> str:
+        columns, refit = (
+            {name: np.array(column) for name, column in self._columns().items()},
+            np.array(self.zeroed) != "",
+        )
+        formats = {"chi2": ".5g", "chi2_ratio": ".3f", "aic": ".1f", "delta_aic": ".1f"}
+        lines = [
+            f"{len(self.data.values):,} measurements, seed {self.provenance.seed}. A lower AIC is better.\n",
+            text_table({name: column[~refit] for name, column in columns.items() if name != "zero"}, formats),
+        ]
+        if refit.any():
+            lines += ["\nWith one parameter at zero, against the whole model:\n"]
+            lines += [text_table({name: column[refit] for name, column in columns.items()}, formats)]
+        return "\n".join(lines)
+
+    def _draw(self, figure: "Figure") -> None:
+        from scanfit.ode.plots import draw_comparison
+
+        draw_comparison(figure, self)
+
+
+def compare(
+    problems: Sequence[Any] | Mapping[str, Any],
+    data: Any = None,
+    *,
+    zero: Sequence[str] = (),
+    scheme: str = "auto",
+    refine: int | None = None,
+    search: Search | None = None,
+    seed: int | None = None,
+    run: Run | None = None,
+) -> ComparisonResult:
+    """Fit several models to the same data, and rank them by chi-squared and AIC.
+
+    Parameters
+    ----------
+    problems
+        Problems as `fit` takes them: in a list, or in a mapping from their names.
+    data
+        For all of them. Without it, their own data must be the same.
+    zero
+        Parameters to remove. Each model that has one is refitted with it at zero, whatever its bounds.
+    scheme, refine, search, seed
+        As for `fit`.
+    """
+    seed, notes, search, zero = (
+        resolve_seed(seed),
+        Notes(),
+        search or Search(),
+        [zero] if isinstance(zero, str) else zero,
+    )
+    checked = {name: Problem(source) for name, source in _named(problems).items()}
+    known = dict.fromkeys(name for problem in checked.values() for name in problem.parameters)
+    for name in zero:
+        if name not in known:
+            raise unknown("parameter", name, known)
+    if len(checked) + len(zero) < 2:
+        raise InputError("There is nothing to compare: give two models, or parameters to set to zero.")
+    measured = {name: read_data(problem, data, notes) for name, problem in checked.items()}
+    _require_same(measured)
+
+    def fitter(model: str, name: str) -> Fitter:
+        problem = copy.copy(checked[model])
+        problem.parameters = problem.parameters | ({name: Quantity(0.0, 0.0)} if name else {})
+        return Fitter(problem, measured[model], scheme, refine, search, seed, notes)
+
+    fitters = {
+        (model, name): fitter(model, name)
+        for model in checked
+        for name in ["", *zero]
+        if name in ("", *checked[model].parameters)
+    }
+    with workers_for(run) as workers:
+        _solve_all(fitters, workers)
+    fits = {key: each.result() for key, each in fitters.items()}
+    # A discrete solution that its check does not bear out can undercut every true one.
+    chi = np.array([np.fmax(fit.misfit, fit.misfit_integrated if scheme == "auto" else 0) for fit in fits.values()])
+    n_fitted, n = np.array([fit.n_fitted for fit in fits.values()]), len(next(iter(measured.values())).values)
+    aic = n * np.log(np.maximum(chi, 1e-300) / n) + 2 * (n_fitted + 1)
+    order = np.argsort(aic, kind="stable")
+    keys = [list(fits)[row] for row in order]
+    ranked, names = (
+        [fits[key] for key in keys],
+        tuple(dict.fromkeys(name for fit in fits.values() for name in fit.names)),
+    )
+    for (model, name), fit in fits.items():
+        if not fit.converged:
+            notes.warn(f"{model}{f' with {name} = 0' * bool(name)}: {fit.message}")
+    options = {"problems": {name: each.text for name, each in checked.items()}, "zero": zero, "scheme": scheme}
+    hashes = {name: digest for own in measured.values() for name, digest in own.hashes.items()}
+    rows = {model: _order(own) for model, own in measured.items()}
+    back = np.argsort(rows[keys[0][0]])
+    return ComparisonResult(
+        models=tuple(model for model, _ in keys),
+        zeroed=tuple(name for _, name in keys),
+        chi_squared=chi[order],
+        aic=aic[order],
+        n_fitted=n_fitted[order],
+        fit_converged=np.array([fit.converged for fit in ranked]),
+        names=names,
+        values=np.array([[fit.parameters.get(name, np.nan) for name in names] for fit in ranked]),
+        fitted=np.array([fits[key].data.fitted[rows[key[0]]][back] for key in keys]),
+        time_name=ranked[0].time_name,
+        observables=ranked[0].observables,
+        data=ranked[0].data,
+        notes=tuple(notes),
+        provenance=provenance(options | {"refine": refine, "search": search}, json.dumps(hashes), seed),
+    )
+
+
+def _named(problems: Any) -> dict[str, Any]:
+    if isinstance(problems, Mapping) and "equations" not in problems:
+        return {str(name): source for name, source in problems.items()}
+    sources = [problems] if isinstance(problems, str | os.PathLike | Mapping) else list(problems)
+    for name_of in (lambda path: Path(path).stem, str):
+        names = [f"model {i}" if isinstance(each, Mapping) else name_of(each) for i, each in enumerate(sources, 1)]
+        if len(set(names)) == len(names):
+            return dict(zip(names, sources, strict=True))
+    raise InputError(f"A model is given twice, among {listing(names)}.")
+
+
+def _order(data: Data) -> Ints:
+    """An order of the measurements that does not depend on how a problem lists its observables."""
+    return np.lexsort((data.weights, data.values, data.positions, data.times))
+
+
+def _require_same(measured: Mapping[str, Data]) -> None:
+    (first, theirs), *others = measured.items()
+    for name, ours in others:
+        for field, remedy in (("times", "--data"), ("values", "--data"), ("weights", "the same `weights` and `sigma`")):
+            a, b = (
+                getattr(each, field)[_order(each)] * (each.unit if field == "weights" else 1) for each in (ours, theirs)
+            )
+            if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=0):
+                raise InputError(
+                    f"{first} and {name} cannot be compared, since the {field} of their measurements differ. "
+                    f"Use {remedy}."
+                )
+
+
+def _solve_all(fitters: Mapping[tuple[str, str], Fitter], workers: Workers) -> None:
+    """A refit starts from the whole model's fit. If it does better, the whole model starts again from it."""
+    with workers.stage("Fitting models", len(fitters)):
+        for (model, name), fitter in fitters.items():
+            whole = fitters[model, ""]
+            fitter.solve(workers, whole if name else None)
+            if name and fitter.best[0].ry_integrated < 0.999 * whole.best[0].ry_integrated:
+                whole.solve(workers, fitter)
+            workers.advance(1)

@@ -1,0 +1,162 @@
+"""Where the nodes are: the grids of a search, and finer ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from scanfit.ode.data import Data, resolution
+from scanfit.ode.model import Model
+from scanfit.ode.problem import BOUNDARY_VALUE, PARTIAL
+from scanfit.ode.stencils import Axis, divided
+from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.errors import InputError
+
+# For each step of a panel: how many nodes back its quadrature starts, and the weights. Simpson's
+# two steps integrate the parabola through a panel's ends and its middle, which is Lobatto IIIA.
+SCHEMES: dict[str, list[tuple[int, list[float]]]] = {
+    "backward-euler": [(0, [1.0])],
+    "trapezoid": [(1, [0.5, 0.5])],
+    "simpson": [(1, [5 / 12, 8 / 12, -1 / 12]), (2, [-1 / 12, 8 / 12, 5 / 12])],
+}
+_LEAST_NODES = 80
+_LEAST_IN_PDE = (30, 24)  # steps in time, and in space
+_LEAST_FOR_STENCILS = 8
+_SEARCH_EFFORT = 1.2e8  # operations in one factorisation
+
+
+@dataclass(frozen=True)
+class Grid:
+    """For each experiment, the edges of its panels in time, and its nodes in space: one, unless it is a PDE."""
+
+    model: Model
+    scheme: str
+    panels: list[Floats]
+    positions: list[Floats]
+
+    @property
+    def accuracy(self) -> int:
+        """The order of the finite differences, and the number of nodes that interpolate."""
+        return 4 if self.scheme == "simpson" else 2
+
+    @property
+    def steps(self) -> int:
+        return 1 if self.model.problem.kind == BOUNDARY_VALUE else len(SCHEMES[self.scheme])
+
+    @cached_property
+    def axes(self) -> list[tuple[Axis, Axis]]:
+        kind, periodic = self.model.problem.kind, self.model.problem.boundaries.periodic
+        return [
+            (Axis(divided(edges, self.steps), periodic and kind != PARTIAL), Axis(own, periodic and kind == PARTIAL))
+            for edges, own in zip(self.panels, self.positions, strict=True)
+        ]
+
+    def _spans(self, e: int) -> tuple[int, int]:
+        """How many nodes an equation spans if they are numbered time by time, and if position by position."""
+        time, space = self.axes[e]
+        highest = max([order for _, order in self.model.problem.derivatives.values()], default=0)
+        stencil = (2 * ((highest + 1) // 2) + self.accuracy - 2) * (1 + self.model.problem.boundaries.periodic)
+        return self.steps * len(space) + stencil, max(stencil, 1) * len(time) + self.steps
+
+    @cached_property
+    def nodes(self) -> list[Ints]:
+        """The number of each node, with shape (times, positions), in the order that keeps the band narrow."""
+        numbered, first = [], 0
+        for e, axes in enumerate(self.axes):
+            time, space = (_ranks(axis) for axis in axes)
+            by_time, by_position = self._spans(e)
+            if len(space) == 1 or by_time <= by_position:
+                numbered.append(first + time[:, None] * len(space) + space)
+            else:
+                numbered.append(first + time[:, None] + space * len(time))
+            first += len(time) * len(space)
+        return numbered
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The number of unknown states, and roughly the width of their band."""
+        nx = len(self.model.states)
+        width = max(min(self._spans(e)) for e in range(len(self.panels)))
+        return nx * sum(len(time) * len(space) for time, space in self.axes), nx * width
+
+    @property
+    def effort(self) -> float:
+        unknowns, width = self.size
+        return float(unknowns) * (width + len(self.model.names)) ** 2
+
+    def refined(self, in_time: int, in_space: int) -> "Grid":
+        positions = [divided(own, in_space) for own in self.positions]
+        return replace(self, panels=[divided(edges, in_time) for edges in self.panels], positions=positions)
+
+    def carried(self, states: Floats, other: "Grid") -> Floats:
+        """States of shape (nodes, states), interpolated onto another grid."""
+        moved = np.empty((other.size[0] // states.shape[1], states.shape[1]))
+        for nodes, axes, target, target_axes in zip(self.nodes, self.axes, other.nodes, other.axes, strict=True):
+            field = states[nodes]
+            for axis, wanted in zip(axes, target_axes, strict=True):
+                near, weights = axis.interpolation(wanted.points, 6)
+                field = np.einsum("bk,bkli->lki", weights, field[near])
+            moved[target] = field
+        return moved
+
+
+def _ranks(axis: Axis) -> Ints:
+    """A ring is numbered from both ends in turn, so that neighbours stay close."""
+    own = np.arange(len(axis))
+    return np.minimum(2 * own, 2 * (len(axis) - own) - 1) if axis.periodic else own
+
+
+def data_times(data: Data) -> list[Floats]:
+    """For each experiment, its initial time and the times of its measurements."""
+    return [np.unique(np.append(data.times[data.experiment == e], start)) for e, start in enumerate(data.initial_times)]
+
+
+def search_grid(
+    model: Model, data: Data, scheme: str, refine: int | None, uneven: bool = False, effort: float = _SEARCH_EFFORT
+) -> Grid:
+    """`refine` panels between neighbouring data. By default, enough to search on; for a PDE, within `effort`."""
+    kind, count, shrink = model.problem.kind, len(data.experiments), 1.0
+    least = _LEAST_IN_PDE[0] if kind == PARTIAL else max(_LEAST_NODES / count, 24)
+    if kind == PARTIAL:  # scattered points do not each need a line of the grid
+        shrink = max(resolution(data, e)[0] / len(np.unique(data.times[data.experiment == e])) for e in range(count))
+    while True:
+        panels, positions = [], []
+        for e, times in enumerate(data_times(data)):
+            own = data.experiment == e
+            if kind == BOUNDARY_VALUE:
+                panels.append(_across(times, data.ends[e], refine, int(least), 1.0))
+            else:
+                panels.append(_onwards(times, refine, least / len(SCHEMES[scheme]), shrink, uneven))
+            positions.append(
+                _across(data.positions[own], data.ends[e], refine, _LEAST_IN_PDE[1], shrink)
+                if kind == PARTIAL
+                else np.zeros(1)
+            )
+        grid = Grid(model, scheme, panels, positions)
+        if kind != PARTIAL or refine or grid.effort <= effort or shrink < 1e-4:
+            return grid
+        shrink *= 0.9
+
+
+def _onwards(times: Floats, refine: int | None, wanted: float, shrink: float, uneven: bool) -> Floats:
+    if (kept := max(round(len(times) * shrink), round(wanted) + 1)) < len(times):
+        times = times[np.linspace(0, len(times) - 1, kept).round().astype(int)]
+    # Evenly in time and evenly between data, so that a long gap and an early transient both get nodes.
+    shares = np.maximum(np.diff(times) / np.ptp(times), 0.7 / (len(times) - 1))
+    edges = divided(times, refine or np.maximum(np.round(wanted * shares), 1).astype(np.int64))
+    if uneven:  # each panel is cut once more, no two alike
+        cuts = 0.35 + 0.3 * (0.618034 * np.arange(len(edges) - 1) % 1)
+        edges = np.union1d(edges, edges[:-1] + np.diff(edges) * cuts)
+    return edges
+
+
+def _across(places: Floats, ends: Floats, refine: int | None, least: int, shrink: float) -> Floats:
+    """Finite differences want even steps, so uneven data get an even grid, which is interpolated to them."""
+    edges = np.union1d(places, ends)
+    gaps, kept = np.diff(edges), max(round((len(edges) - 1) * shrink), least)
+    if kept < len(gaps) or gaps.max() > 1.001 * gaps.min():
+        edges = np.linspace(ends[0], ends[1], min(kept, len(gaps)) + 1)
+    edges = divided(edges, refine or -(-least // (len(edges) - 1)))
+    if len(edges) < _LEAST_FOR_STENCILS:
+        raise InputError(f"Finite differences need {_LEAST_FOR_STENCILS} nodes, not {len(edges)}. Raise --refine.")
+    return edges

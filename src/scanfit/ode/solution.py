@@ -1,0 +1,81 @@
+"""A solution of the limit problem, and what the two ways to find one have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scanfit.ode.arrays import System
+from scanfit.ode.data import Data
+from scanfit.ode.grid import Grid
+from scanfit.ode.result import Curves
+from scanfit.optimize import status
+from scanfit.runtime.arrays import Floats
+from scanfit.runtime.workers import Workers
+
+
+@dataclass
+class Solution:
+    """The least ry with the discrete equations met exactly, beside an independent solution at the same values.
+
+    `disagreement` is the ry of one against the other. `jacobian` is weighted, and by the free values alone.
+    """
+
+    grid: Grid
+    system: System
+    individual: Floats
+    status: int
+    ry: float
+    fitted: Floats
+    jacobian: Floats
+    ry_integrated: float = np.nan
+    disagreement: float = np.nan
+    steps: list[Floats] = field(default_factory=list)  # the times at which the integrator stepped, in each experiment
+    reference: Curves | None = None  # the independent solution, if it is costly to find again
+
+    @property
+    def free(self) -> Floats:
+        return self.individual[: self.system.equations.n_free]
+
+    @property
+    def states(self) -> Floats:
+        """Shape (nodes, states)."""
+        return self.individual[self.system.equations.n_free :].reshape(len(self.system.mesh.times), -1)
+
+    @property
+    def stationary(self) -> bool:
+        return self.status <= status.SINGULAR
+
+    def compare_with(self, fitted: Floats, data: Data) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.ry_integrated, self.disagreement = (
+                float(data.weights @ (fitted - other) ** 2) for other in (data.values, self.fitted)
+            )
+
+
+class Limit(ABC):
+    """Leads from the niches to the fit."""
+
+    flat: float  # the singular value of a Jacobian below which a direction counts as undetermined
+
+    def __init__(self, data: Data, workers: Workers) -> None:
+        self.data, self.workers = data, workers
+
+    @abstractmethod
+    def best(self, grid: Grid, candidates: Floats) -> Solution:
+        """The best solution that any candidate leads to, checked."""
+
+    @abstractmethod
+    def refine(self, solution: Solution) -> Solution:
+        """Refit on finer grids until the check agrees, as far as that can be afforded."""
+
+    @abstractmethod
+    def agrees(self, solution: Solution) -> bool: ...
+
+    @abstractmethod
+    def refits(self, solution: Solution, measured: Floats) -> Floats:
+        """The free values for each row of other measurements; NaN where a refit does not converge."""
+
+    @abstractmethod
+    def integrated(self, solution: Solution) -> Curves:
+        """The independent solution, densely."""
