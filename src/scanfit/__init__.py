@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from scanfit._version import __version__
+from scanfit.io.dialect import dialect
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
 
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from scanfit.io.output import PathLike
     from scanfit.io.result import Result
 
-__all__ = ["InputError", "Run", "__version__", "load"]
+__all__ = ["InputError", "Run", "__version__", "dialect", "load"]
 _JOBS = ("qtl", "ode", "curve", "assay")
 
 

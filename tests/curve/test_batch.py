@@ -7,7 +7,7 @@ from scipy.optimize import curve_fit
 
 import scanfit
 from scanfit import Run, curve
-from scanfit.curve import Noise, Solver, batch
+from scanfit.curve import Noise, Solver, sources
 
 
 def curves(count):
@@ -52,7 +52,7 @@ def test_hdf5_to_hdf5_in_chunks_on_any_threads(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "in.h5", "w") as file:
         file["run/x"], file["run/y"] = np.tile(X, (1000, 1)), y
     expected = curve.fit_many({"x": X, "y": y}, "michaelis_menten", run=Run(threads=1))
-    monkeypatch.setattr(batch, "_CHUNK_POINTS", 7000)
+    monkeypatch.setattr(sources, "_POINTS_AT_ONCE", 7000)
     streamed = curve.fit_many(tmp_path / "in.h5", "michaelis_menten", dataset="run", out=tmp_path / "out.h5")
     assert (
         streamed.to_dict() == expected.to_dict() == scanfit.load(tmp_path / "out.h5").to_dict()

@@ -12,6 +12,7 @@ from scanfit.io.output import Columns, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError, Notes
 from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
@@ -131,7 +132,7 @@ def call(
     notes, layout, seed, by = (
         Notes(),
         layout or Layout(),
-        resolve_seed(seed),
+        resolve_seed(resumed_seed(seed, run)),
         (by,) if isinstance(by, str) else tuple(by),
     )
     frame = read_plate(data, layout, notes)
@@ -142,39 +143,39 @@ def call(
         np.full(len(frame), "", object),
         np.full(len(frame), np.nan),
     )
-    found, intervals, totals, problems = (
-        np.full((len(names), 5), np.nan),
-        np.full((len(names), 3, 2), np.nan),
-        np.full(len(names), np.nan),
-        [],
-    )
-    with workers_for(run) as workers, workers.stage("Calling", len(names)):
-        for number, name in enumerate(names):
-            rows = np.flatnonzero((group == number) & (wells.flags == ""))
-            readings, problem = wells.readings[rows], f"only {len(rows)} wells can be used"
-            if len(rows) >= _LEAST_WELLS:
-                found[number] = find_thresholds(readings, readings[blank[rows]])
-                calls = classify(readings, found[number])
-                confidence[rows], intervals[number] = _resample(
-                    readings, blank[rows], calls, bootstrap, np.random.default_rng([seed, number])
-                )
-                totals[number], problem = (
-                    confidence[rows].mean(),
-                    _problem(readings, found[number], calls, confidence[rows], blank[rows]),
-                )
-            if problem:
-                notes.warn(f"{name if by else 'The plate'} failed, and is not called: {problem}.")
-                wells.flags[rows], confidence[rows] = "no clear clusters", np.nan
-            else:
-                background = readings[blank[rows]] if blank[rows].sum() >= 3 else readings[calls == 0]
-                states[rows], simple[rows] = (
-                    names_of[calls],
-                    names_of[three_sd(readings, background)] if len(background) >= 3 else "",
-                )
-                if (calls[blank[rows]] != 0).any():
-                    notes.warn(f"{name if by else 'The plate'} has a blank with a signal, which may be contaminated.")
-            problems.append(problem)
-            workers.advance(1)
+    totals, problems = np.full(len(names), np.nan), []
+    usable = np.flatnonzero(wells.flags == "")
+    usable = usable[np.argsort(group[usable], kind="stable")]
+    members, all_readings = np.split(usable, np.searchsorted(group[usable], np.arange(1, len(names)))), wells.readings
+
+    def work(span: range) -> Outcome:
+        rngs = (np.random.default_rng([seed, number]) for number in span)
+        done = [
+            _thresholds(all_readings[members[n]], blank[members[n]], bootstrap, rng)
+            for n, rng in zip(span, rngs, strict=True)
+        ]
+        return tuple(map(np.concatenate, zip(*done, strict=True)))
+
+    identity = {"job": CallResult.kind, "data": (all_readings, blank, group), "bootstrap": bootstrap, "seed": seed}
+    with workers_for(run, **identity) as workers, workers.stage("Calling", len(names)):
+        found, intervals, confidence[usable] = workers.collect(work, len(names))
+    for number, (name, rows) in enumerate(zip(names, members, strict=True)):
+        readings, problem = all_readings[rows], f"only {len(rows)} wells can be used"
+        if len(rows) >= _LEAST_WELLS:
+            calls, totals[number] = classify(readings, found[number]), confidence[rows].mean()
+            problem = _problem(readings, found[number], calls, confidence[rows], blank[rows])
+        if problem:
+            notes.warn(f"{name if by else 'The plate'} failed, and is not called: {problem}.")
+            wells.flags[rows], confidence[rows] = "no clear clusters", np.nan
+        else:
+            background = readings[blank[rows]] if blank[rows].sum() >= 3 else readings[calls == 0]
+            states[rows], simple[rows] = (
+                names_of[calls],
+                names_of[three_sd(readings, background)] if len(background) >= 3 else "",
+            )
+            if (calls[blank[rows]] != 0).any():
+                notes.warn(f"{name if by else 'The plate'} has a blank with a signal, which may be contaminated.")
+        problems.append(problem)
     return CallResult(
         wells=wells,
         states=states,
@@ -192,16 +193,21 @@ def call(
     )
 
 
-def _resample(
-    readings: Floats, blank: Array, calls: Ints, count: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Each well's confidence, and the thresholds' intervals. Blanks are drawn among themselves."""
+def _thresholds(readings: Floats, blank: Array, count: int, rng: np.random.Generator) -> Outcome:
+    """A group's thresholds and their intervals, each as one row; and its wells' confidences.
+
+    In a resample, blanks are drawn among themselves.
+    """
+    if len(readings) < _LEAST_WELLS:
+        return np.full((1, 5), np.nan), np.full((1, 3, 2), np.nan), np.full(len(readings), np.nan)
+    found = find_thresholds(readings, readings[blank])
+    calls = classify(readings, found)
     agreed, thresholds, pools = np.zeros(len(readings)), [], (np.flatnonzero(blank), np.flatnonzero(~blank))
     for _ in range(count):
         blanks, others = (readings[rng.choice(pool, len(pool))] for pool in pools)
         thresholds.append(find_thresholds(np.vstack([blanks, others]), blanks))
         agreed += classify(readings, thresholds[-1]) == calls
-    return agreed / count, np.quantile(np.array(thresholds)[:, :3], [0.025, 0.975], axis=0).T
+    return np.array([found]), np.quantile(np.array(thresholds)[:, :3], [0.025, 0.975], axis=0).T[None], agreed / count
 
 
 def _problem(readings: Floats, thresholds: Floats, calls: Ints, confidence: Floats, blank: Array) -> str:

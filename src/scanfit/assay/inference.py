@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from scanfit.io.output import Columns, PathLike, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
 from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError, Notes, counted
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import Workers, workers_for
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 UNEXPLAINED = "the model cannot explain it"
 _IMPLAUSIBLE = 1e-5  # times the density of readings spread evenly over the whole range
 _HIGHEST_WELLS = 400  # the capacity rests on these
+_WELLS_IN_ITEM = 32 * WELLS_IN_TASK
 _LEAST_FOR_PRIOR = 10
 
 
@@ -144,9 +147,22 @@ def integrate(
         float(capacity),
         weights,
     )
-    batch = Batch(assay, np.ascontiguousarray(readings), np.empty((len(readings), 4)), np.empty((len(readings), 2, 3)))
+
+    def feed(span: range) -> Floats:
+        return np.ascontiguousarray(readings[span.start * _WELLS_IN_ITEM : span.stop * _WELLS_IN_ITEM])
+
+    items = max(-(-len(readings) // _WELLS_IN_ITEM), 1)
+    return Batch(
+        assay,
+        readings,
+        *workers.collect(partial(_integrate_wells, assay, workers), items, feed, weight=len(readings) / items),
+    )
+
+
+def _integrate_wells(assay: Assay, workers: Workers, readings: Floats) -> Outcome:
+    batch = Batch(assay, readings, np.empty((len(readings), 4)), np.empty((len(readings), 2, 3)))
     workers.drive(infer_wells, batch, -(-len(readings) // WELLS_IN_TASK))
-    return batch
+    return batch.evidence, batch.summaries
 
 
 def _prevalence(evidence: Floats, capacity: float, floor: float = 0.0) -> tuple[Floats, float]:
@@ -252,7 +268,7 @@ def infer(
     if show is not None and not 1 <= show <= len(frame):
         raise InputError(f"The well to show must be from 1 to {len(frame):,}.")
     rows, floor = np.flatnonzero(wells.flags == ""), _IMPLAUSIBLE / np.prod(model.fma_maximum)
-    with workers_for(run) as workers:
+    with workers_for(run, job=InferenceResult.kind, data=(wells.readings, samples), model=model) as workers:
         if model.prior_capacity is None or model.prior_prevalence is None:
             with workers.stage("Estimating the prior, wells", None):
                 model = _estimate_prior(model, wells.readings[rows[samples[rows]]], float(floor), workers, notes)

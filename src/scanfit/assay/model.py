@@ -1,16 +1,13 @@
 """The PCR, LDR and FMA model of Kouri (2008, chapter 3), and its file."""
 
 import math
-import tomllib
 from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from scanfit.io.output import PathLike, replacing
-from scanfit.io.table import decode, read_bytes
+from scanfit.io.settings import Settings
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, unknown
 
@@ -106,11 +103,9 @@ def concentrations_of(model: Model, signal: Floats) -> Floats:
 
 def read_model(path: PathLike) -> Model:
     """Read a model file. Only its [prior] may be left out, in whole or in part."""
-    source = decode(Path(path).name, read_bytes(Path(path)))
-    known, values = [field.name for field in fields(Model)], {}
+    settings, known, values = Settings(path, "model"), [field.name for field in fields(Model)], {}
     try:
-        sections: dict[str, Any] = tomllib.loads(source.text)
-        for section, entries in sections.items():
+        for section, entries in settings.contents.items():
             for key, value in entries.items() if isinstance(entries, dict) else [("", entries)]:
                 if f"{section}_{key}" not in known:
                     raise unknown("setting", f"{section}.{key}", (name.replace("_", ".", 1) for name in known))
@@ -119,8 +114,8 @@ def read_model(path: PathLike) -> Model:
             if name not in values and not name.startswith("prior"):
                 raise InputError(f"[{name.replace('_', '] ', 1)} is missing.")
         return Model(**values)
-    except (tomllib.TOMLDecodeError, InputError) as error:
-        raise InputError(f"{source.name}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{settings.at.name}: {error}") from None
 
 
 def as_model(model: Model | PathLike | None) -> Model:

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from scanfit.io.frame import Frame, frame_of, read_frame
+from scanfit.io.numbers import MISSING, number
+from scanfit.io.source import Source, read_source
 from scanfit.io.store import axes, is_hdf5
-from scanfit.io.table import MISSING, Source, Table, decode, number, read_bytes
+from scanfit.io.table import Table
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
+from scanfit.runtime.memory import require_memory
 
 STATES = ("none", "first", "second", "mixed")
 _LUMINEX_BLOCK = re.compile(r'^"?DataType:"?[,;\t]"?([^",;\t\n]*).*\n', re.MULTILINE)
@@ -57,7 +60,7 @@ class Wells:
 def read_plate(data: Any, layout: Layout, notes: Notes) -> Frame:
     if not isinstance(data, str | os.PathLike) or is_hdf5(data):
         return read_frame(data, layout.dataset)
-    source = decode(Path(data).name, read_bytes(Path(data)))
+    source = read_source(Path(data))
     hashes = {source.name: source.sha256}
     if blocks := list(_LUMINEX_BLOCK.finditer(source.text)):
         names, wanted = [block[1] for block in blocks], layout.dataset or "Median"
@@ -86,14 +89,13 @@ def read_wells(frame: Frame, channels: Sequence[str], notes: Notes) -> Wells:
     for j, name in enumerate(channels):
         if name not in frame.columns:
             raise InputError(f"{frame.name} has no channel '{name}'. It has: {listing(frame.columns, 60)}.")
-        column = frame.columns[name]
-        readings[:, j] = (
-            column
-            if column.dtype.kind in "fiu"
-            else [
-                np.nan if (value := number(cell, frame.decimal_comma)) is None else value for cell in frame.text(name)
+        try:
+            readings[:, j] = frame.numeric(name)
+        except InputError:  # a well with a word in it is flagged, and the others are kept
+            readings[:, j] = [
+                np.nan if (value := number(cell, frame.decimal)) is None else value for cell in frame.text(name)
             ]
-        )
+    require_memory(90 * len(frame) * (len(frame.columns) + 3), f"A table of {len(frame):,} wells", "Split it.")
     cells = np.array([frame.text(name) for name in frame.columns], object)
     absent = np.isin(cells[[list(frame.columns).index(name) for name in channels]].astype(str), list(MISSING)).any(
         axis=0

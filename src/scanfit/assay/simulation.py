@@ -12,6 +12,7 @@ from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, unknown
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.seeds import resolve_seed
 
 if TYPE_CHECKING:
@@ -83,6 +84,7 @@ def simulate(
     rng, blanks = np.random.default_rng(seed), 70 * (design == "plate") if blanks is None else blanks
     if design not in ("field", "plate"):
         raise unknown("design", design, ("field", "plate"))
+    require_memory(400 * (wells + blanks), f"Simulating {wells:,} wells", "Ask for fewer.")
     if not (1 <= wells <= 10_000_000 and 0 <= blanks <= 10_000_000):
         raise InputError("The numbers of wells and of blanks must be at most 10,000,000, with at least one well.")
     if design == "plate":

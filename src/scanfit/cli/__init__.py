@@ -2,7 +2,11 @@
 
 import logging
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -43,8 +47,25 @@ def show(file: Annotated[Path, typer.Argument(help="An HDF5 file that --out wrot
     export.deliver(scanfit.load(file))
 
 
+def _exit_soon_after_ctrl_c() -> None:
+    """The compiler, and some long kernels, do not return to Python in time. No file is harmed by a sudden end."""
+    ours, signals = socket.socketpair()
+    signals.setblocking(False)
+    signal.set_wakeup_fd(signals.detach(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        while signal.SIGINT not in ours.recv(64):
+            pass
+        time.sleep(1.3)
+        os._exit(130)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     logging.getLogger("scanfit").addHandler(logging.NullHandler())  # notes are printed with the result
+    if arguments is None:
+        _exit_soon_after_ctrl_c()
     try:
         app(args=arguments, prog_name="scanfit")
     except scanfit.InputError as error:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from scanfit.cli.common import Json, Output, check_outputs, command_group, grouped, split
+from scanfit.cli.common import Json, LongOutput, Output, Reading, check_outputs, command_group, grouped, split
 
 if TYPE_CHECKING:
     from scanfit.assay import Layout
@@ -52,6 +52,7 @@ def simulate(
 @grouped
 def calibrate(
     plate: Plate,
+    reading: Reading,
     output: Output,
     model_out: Annotated[Path | None, Option(help="Write the model file, which `infer` reads, here.")] = None,
     concentrations: Annotated[str, Option(help="The columns of the known concentrations.")] = "x1,x2",
@@ -84,7 +85,8 @@ def calibrate(
 @grouped
 def call(
     plate: Plate,
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     by: Annotated[Text, Option(help="Find thresholds for each value of these columns, such as the marker.")] = None,
     bootstrap: Annotated[int, Option(help="Resamples, for intervals and confidences.")] = 1000,
 ) -> None:
@@ -110,7 +112,8 @@ def call(
 def infer(
     plate: Plate,
     model: Annotated[Path, Option(help="The model file.")],
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     well: Annotated[
         int | None, Option(help="The well, counted from 1, whose posterior --plot draws.  [default: the least certain]")
     ] = None,

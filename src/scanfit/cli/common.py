@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scanfit.io.output import require_plot_format, require_writable
+from scanfit.io.dialect import dialect
+from scanfit.io.output import remove_drafts, require_plot_format, require_writable
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
 
@@ -23,6 +24,15 @@ Seed = Annotated[int | None, typer.Option(help="Seed for all that is random. By 
 Threads = Annotated[int | None, typer.Option(help="Threads to use; all cores by default.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of the table.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print no progress, and no notes but warnings.")]
+
+
+@dataclass(kw_only=True)
+class Reading:
+    delimiter: Annotated[str | None, typer.Option(help="Between cells, if it is not recognised.")] = None
+    decimal: Annotated[str | None, typer.Option(help="point, comma or both, if a number is ambiguous.")] = None
+    encoding: Annotated[str | None, typer.Option(help="Of a table that is not Unicode, such as cp1250.")] = None
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None
+    header_line: Annotated[int | None, typer.Option(help="The line that names the columns.")] = None
 
 
 def command_group(description: str) -> typer.Typer:
@@ -36,7 +46,10 @@ def command_group(description: str) -> typer.Typer:
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take a dataclass of flags as one parameter, so that each flag is declared once."""
+    """Let a command take a dataclass of flags as one parameter, so that each flag is declared once.
+
+    A parameter called `reading` takes effect by itself.
+    """
     own = inspect.signature(command).parameters
     groups: dict[str, Any] = {
         name: parameter.annotation for name, parameter in own.items() if dataclasses.is_dataclass(parameter.annotation)
@@ -53,7 +66,8 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
             name: group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
             for name, group in groups.items()
         }
-        command(**values, **built)
+        with dialect(**vars(built.get("reading", Reading()))):
+            command(**values, **built)
 
     run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
     run.__annotations__ = {flag.name: flag.annotation for flag in flags}
@@ -157,3 +171,26 @@ class Output(Export):
         self.deliver(result)
         if result._failed:
             raise typer.Exit(3)
+
+
+@dataclass(kw_only=True)
+class LongOutput(Output):
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint beside --out.")] = False
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None
+
+    @property
+    def _checkpoint(self) -> Path | None:
+        return self.out.with_name(f"{self.out.name}.checkpoint") if self.out else None
+
+    @property
+    def run(self) -> Run:
+        if self.out and self.resume:
+            remove_drafts(self.out)
+        return dataclasses.replace(
+            super().run, checkpoint=self._checkpoint, resume=self.resume, executor=self.scheduler
+        )
+
+    def deliver(self, result: "Result") -> None:
+        super().deliver(result)
+        if self._checkpoint:
+            self._checkpoint.unlink(missing_ok=True)

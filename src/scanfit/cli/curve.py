@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from scanfit.cli.common import Output, assignments, command_group, grouped, split, split_numbers
+from scanfit.cli.common import LongOutput, Reading, assignments, command_group, grouped, split, split_numbers
 from scanfit.runtime.errors import InputError
 
 app = command_group("Fit one curve or a million.")
@@ -26,7 +26,8 @@ def fit(
             "logistic4, exponential, gaussian."
         ),
     ],
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     start: Annotated[Text, Option(help="Such as b1=1,b2=0.75. Any that are left out are searched for.")] = None,
     fix: Annotated[Text, Option(help="Parameters to hold, such as b2=1.")] = None,
     bounds: Annotated[Text, Option(help="Such as b1=0:10,b2=0:.")] = None,
@@ -50,7 +51,7 @@ def fit(
 ) -> None:
     """Fit a formula by least squares or maximum likelihood."""
     from scanfit import curve
-    from scanfit.curve.batch import holds_curves
+    from scanfit.curve.sources import holds_curves
 
     output.check(data)
     solver = curve.Solver(

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from scanfit.cli.common import Output, assignments, command_group, grouped, split, split_numbers
+from scanfit.cli.common import LongOutput, Output, Reading, assignments, command_group, grouped, split, split_numbers
 from scanfit.runtime.errors import InputError
 
 app = command_group("Fit ordinary and partial differential equations, with no starting guess.")
@@ -37,7 +37,8 @@ class Fitting:
 def fit(
     problem: ProblemFile,
     fitting: Fitting,
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     bootstrap: Annotated[int, Option(help="Refits for 95% intervals.")] = 0,
 ) -> None:
     """Fit a model's parameters and initial values."""
@@ -52,7 +53,8 @@ def fit(
 def compare(
     problems: Annotated[list[Path], Argument(help="The rival models' problem files.")],
     fitting: Fitting,
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     zero: Annotated[str | None, Option(help="Parameters to set to zero, one at a time.")] = None,
 ) -> None:
     """Rank models by how well they fit the same data."""
@@ -66,6 +68,7 @@ def compare(
 @grouped
 def simulate(
     problem: ProblemFile,
+    reading: Reading,
     output: Output,
     values: Annotated[str | None, Option(help="Parameters and initial values, such as k=0.5,x=10.")] = None,
     fitted: Annotated[Path | None, Option("--from", help="Take the values from this stored fit.")] = None,

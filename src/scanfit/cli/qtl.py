@@ -10,8 +10,10 @@ from typer import Argument, Option
 
 from scanfit.cli.common import (
     Json,
+    LongOutput,
     Output,
     Quiet,
+    Reading,
     Seed,
     Threads,
     check_outputs,
@@ -121,7 +123,7 @@ def _analyse(name: str, source: Source, pheno: str, covariates: Covariates, outp
 
 @app.command()
 @grouped
-def summary(source: Source, output: Output) -> None:
+def summary(source: Source, reading: Reading, output: Output) -> None:
     """Count calls and missing values, and look for signs of trouble."""
     from scanfit import qtl
 
@@ -132,6 +134,7 @@ def summary(source: Source, output: Output) -> None:
 @grouped
 def prepare(
     source: Source,
+    reading: Reading,
     out: Annotated[Path, Option(help="The HDF5 file to write.")],
     as_json: Json = False,
     threads: Threads = None,
@@ -162,7 +165,8 @@ def scan(
     source: Source,
     pheno: Annotated[str, Option(help="The trait; or several, such as a,b,c; or all.")],
     covariates: Covariates,
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     perms: Perms = 0,
     drop: Annotated[float, Option(help="The LOD drop of the support intervals.")] = 1.5,
     prob: Annotated[float, Option(help="The probability of the Bayes intervals.")] = 0.95,
@@ -191,7 +195,9 @@ def scan(
 
 @app.command()
 @grouped
-def scan2(source: Source, pheno: Pheno, covariates: Covariates, output: Output, perms: Perms = 0) -> None:
+def scan2(
+    source: Source, pheno: Pheno, covariates: Covariates, reading: Reading, output: LongOutput, perms: Perms = 0
+) -> None:
     """Scan every pair of loci, for R/qtl's five LODs."""
     _analyse("scan2", source, pheno, covariates, output, perms=perms)
 
@@ -203,7 +209,8 @@ def search(
     pheno: Pheno,
     loci: Annotated[int, Option(help="How many loci.")],
     covariates: Covariates,
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     interactions: Interactions = "none",
     method: Annotated[
         str,
@@ -235,6 +242,7 @@ def fit(
     pheno: Pheno,
     at: Annotated[str, Option(help="The loci, such as 1@68.3,4@29.5; or marker names.")],
     covariates: Covariates,
+    reading: Reading,
     output: Output,
     interactions: Interactions = "none",
 ) -> None:
@@ -252,7 +260,8 @@ def stepwise(
     source: Source,
     pheno: Pheno,
     covariates: Covariates,
-    output: Output,
+    reading: Reading,
+    output: LongOutput,
     penalties: Annotated[
         Text, Option(help="MAIN,HEAVY,LIGHT. By default they come from two-locus permutations.")
     ] = None,

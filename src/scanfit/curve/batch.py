@@ -1,35 +1,33 @@
 """`fit_many`: curves by the million, each with its own status."""
 
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import h5py
 import numpy as np
 
 from scanfit.curve.inference import Fitted
 from scanfit.curve.kernel import Fits, Points
 from scanfit.curve.model import Model
 from scanfit.curve.options import Noise, Solver
-from scanfit.curve.sample import family_of, read_columns, response_of, weighted
+from scanfit.curve.sample import family_of
 from scanfit.curve.solving import fit_points, make_plan
-from scanfit.io.frame import file_hash
+from scanfit.curve.sources import ArraySource, TableSource
 from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.result import Result
-from scanfit.io.store import axes, creating, is_hdf5, label, mapped, provenance, write_record
+from scanfit.io.store import axes, creating, label, mapped, provenance, write_record
 from scanfit.optimize import status
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
+from scanfit.runtime.checkpoint import Outcome
+from scanfit.runtime.errors import Notes, counted, listing
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHUNK_POINTS = 2_000_000
 _PRECISION = 2e-5  # in standard errors. Counts go on to rounding error, since only then does separation show.
 _MOST_IN_JSON = 100_000
 _FIELDS = {"values": "f8", "errors": "f8", "deviance": "f8", "n": "i4", "status": "i1"}
@@ -121,113 +119,6 @@ class BatchResult(Result):
         draw_batch(figure, self)
 
 
-def holds_curves(data: Any, dataset: str | None) -> bool:
-    """Whether the data are arrays with a row for each curve, and not a table."""
-    if isinstance(data, str | os.PathLike) and is_hdf5(data):
-        with _opened(data) as file:
-            group = file.get(dataset or "/")
-            return isinstance(group, h5py.Group) and holds_curves(
-                {name: item for name, item in group.items() if "columns" not in item.attrs}, None
-            )
-    return isinstance(data, Mapping) and any(
-        len(getattr(item, "shape", ()) or np.shape(item)) == 2
-        for item in data.values()
-        if not isinstance(item, h5py.Group)
-    )
-
-
-def _opened(path: PathLike) -> h5py.File:
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
-
-
-class _Source:
-    """The curves, a chunk at a time."""
-
-    def __init__(self, data: Any, dataset: str | None, by: Sequence[str], stack: ExitStack, notes: Notes) -> None:
-        self.inputs, self.groups, self.order = "{}", np.empty((0, 0), object), None
-        self.columns: Mapping[str, Any]
-        if by:
-            self.columns = table = read_columns(data, dataset, notes)
-            labels, codes = table.frame.groups(by)
-            self.inputs, self.groups, self.order = (
-                table.frame.inputs,
-                np.array(labels, object),
-                np.argsort(codes, kind="stable"),
-            )
-            self.first, self.count = np.append(0, np.cumsum(np.bincount(codes))), len(labels)
-            return
-        if not holds_curves(data, dataset):
-            raise InputError(
-                "To fit many curves, name the column that tells them apart with --by, or give arrays with a "
-                "row for each curve."
-            )
-        if not isinstance(data, Mapping):
-            self.inputs, data = (
-                str(file_hash(Path(data))).replace("'", '"'),
-                stack.enter_context(_opened(data))[dataset or "/"],
-            )
-        self.columns = {
-            name: item if isinstance(item, h5py.Dataset) else np.asarray(item)
-            for name, item in data.items()
-            if not isinstance(item, h5py.Group)
-        }
-
-    def chunks(self, model: Model, noise: Noise) -> Iterator[Points]:
-        if self.order is not None:
-            y, weights = weighted(response_of(model, self.columns), noise, self.columns)
-            inputs = np.array([self.columns[name][self.order] for name in model.predictors]).reshape(-1, len(y))
-            yield Points(
-                self.first,
-                inputs,
-                np.zeros(len(inputs), np.int64),
-                y[self.order],
-                weights[self.order] if len(weights) else weights,
-            )
-            return
-        names = [*model.response.names, *model.predictors, *filter(None, [noise.trials, noise.sigma, noise.weights])]
-        shape = self.shape(model)
-        for name in names:
-            if name not in self.columns:
-                raise unknown("array", name, self.columns)
-            if self.columns[name].shape not in (shape, shape[1:]) or self.columns[name].dtype.kind not in "fiub":
-                raise InputError(
-                    f"'{name}' must hold numbers, with shape {shape} or {shape[1:]}, and not "
-                    f"{self.columns[name].shape}."
-                )
-        size = max(_CHUNK_POINTS // max(shape[1], 1), 1)
-        for start in range(0, shape[0], size):
-            own = {
-                name: np.asarray(
-                    self.columns[name][start : start + size]
-                    if self.columns[name].ndim == 2
-                    else self.columns[name][()],
-                    float,
-                )
-                for name in names
-            }
-            y, weights = weighted(response_of(model, own), noise, own)
-            inputs = np.zeros((len(model.predictors), max((own[name].size for name in model.predictors), default=0)))
-            for row, name in zip(inputs, model.predictors, strict=True):
-                row[: own[name].size] = own[name].ravel()
-            shared = np.array([own[name].ndim == 1 for name in model.predictors], np.int64)
-            yield Points(
-                shape[1] * np.arange(len(y) + 1),
-                inputs,
-                shared,
-                np.require(y.ravel(), requirements="W"),
-                weights.ravel(),
-            )
-
-    def shape(self, model: Model) -> tuple[int, ...]:
-        shape = (self.count, 0) if self.order is not None else tuple(self.columns[model.response.names[0]].shape)
-        if len(shape) != 2 or not shape[0]:
-            raise InputError(f"The response must have a row for each curve, but has shape {shape}.")
-        return shape
-
-
 def fit_many(
     data: Any,
     model: str | Callable[..., Any],
@@ -259,9 +150,14 @@ def fit_many(
         (by,) if isinstance(by, str) else tuple(by),
     )
     with ExitStack() as stack:
-        source = _Source(data, dataset, by, stack, notes)
+        source = TableSource(data, dataset, by, notes) if by else ArraySource(data, dataset, stack)
         curve = Model(model, source.columns, solver, notes)
-        count, p, done, counts = source.shape(curve)[0], len(curve.free), 0, np.zeros(len(status.NAMES), np.int64)
+        source.prepare(curve, noise)
+        count, p, counts = source.count, len(curve.free), np.zeros(len(status.NAMES), np.int64)
+        identity = {"job": BatchResult.kind, "data": source.identity, "model": model, "solver": solver, "noise": noise}
+        workers = stack.enter_context(workers_for(run, **identity))
+        if out is None:
+            require_memory(count * (16 * p + 13), f"Holding {count:,} fits", "Stream them to a file with --out.")
         shapes = {name: (count, p)[: 1 + (name in ("values", "errors"))] for name in _FIELDS}
         file = out and stack.enter_context(creating(out, BatchResult.kind))
         arrays: dict[str, Any] = {
@@ -270,22 +166,25 @@ def fit_many(
             else np.empty(shapes[name], kind)
             for name, kind in _FIELDS.items()
         }
-        workers, plan, family = stack.enter_context(workers_for(run)), None, ""
+        some = source.points(range(min(source.most, count)))
+        family = family_of(some.y, noise, notes)
+        plan = make_plan(curve, family, bool(noise.sigma), solver, _some_inputs(some))
+        plan = plan._replace(precision=_PRECISION * (family == "normal"))
+        del some
+
+        def work(points: Points) -> Outcome:
+            fits = fit_points(points, plan, workers)
+            if curve.failure:
+                raise curve.failure[0]
+            if noise.information != "expected":
+                _other_errors(fits, points, curve, family, noise)
+            return tuple(np.asarray(getattr(fits, name), kind) for name, kind in _FIELDS.items())
+
         with workers.stage("Fitting curves", count):
-            for points in source.chunks(curve, noise):
-                if plan is None:
-                    family = family_of(points.y, noise, notes)
-                    plan = make_plan(curve, family, bool(noise.sigma), solver, _some_inputs(points))
-                    plan = plan._replace(precision=_PRECISION * (family == "normal"))
-                fits = fit_points(points, plan, workers)
-                if curve.failure:
-                    raise curve.failure[0]
-                if noise.information != "expected":
-                    _other_errors(fits, points, curve, family, noise)
-                for name, array in arrays.items():
-                    array[done : done + len(fits.n)] = getattr(fits, name)
-                done, counts = done + len(fits.n), counts + np.bincount(fits.status, minlength=len(counts))
-                workers.advance(len(fits.n))
+            for span, outcome in workers.spread(work, count, source.points, most=source.most):
+                for array, part in zip(arrays.values(), outcome, strict=True):
+                    array[span.start : span.stop] = part
+                counts += np.bincount(outcome[-1], minlength=len(counts))
         for code in np.flatnonzero(counts[status.SINGULAR :]) + status.SINGULAR:
             which = f" ({listing(map('/'.join, source.groups[np.asarray(arrays['status']) == code]))})" if by else ""
             notes.warn(

@@ -8,7 +8,7 @@ import numpy as np
 from scanfit.curve.model import Model
 from scanfit.curve.options import Noise
 from scanfit.io.frame import Frame, read_frame
-from scanfit.io.table import MISSING
+from scanfit.io.numbers import MISSING
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes
 

@@ -17,8 +17,7 @@ _SEARCHES = 16  # side by side, for a single curve
 
 def make_plan(model: Model, family: str, known_errors: bool, solver: Solver, inputs: Floats) -> Plan:
     """`inputs` is some of the data's points, on which the model's structure is probed."""
-    table, p = np.empty((0, 0)), len(model.free)
-    example = Curve(model.compiled.pointwise, 0, np.zeros(1, np.int64), table, table, table, table, np.empty(0), 0)
+    p = len(model.free)
     rules = Rules(
         METHODS.index(solver.method.replace("auto", "hook")),
         solver.max_iterations,
@@ -29,7 +28,7 @@ def make_plan(model: Model, family: str, known_errors: bool, solver: Solver, inp
     linear, n_redundant = _structure(model, inputs[:, ~np.isnan(inputs).any(axis=0)][:, :2000])
     return Plan(
         function=model.compiled.pointwise,
-        objective=half_deviance.address(example),
+        objective=0,  # an address, which `fit_points` fills in where it runs
         family=FAMILIES.index(family),
         known_errors=int(known_errors),
         fixed=np.array(list(model.fixed.values()), float),
@@ -83,6 +82,9 @@ def fit_points(points: Points, plan: Plan, workers: Workers, log_rows: int = 0) 
         np.empty(count, np.int8),
         np.full((log_rows, p + 3), np.nan),
     )
+    table = np.empty((0, 0))
+    example = Curve(plan.function, 0, np.zeros(1, np.int64), table, table, table, table, np.empty(0), 0)
+    plan = plan._replace(objective=half_deviance.address(example))
     longest = int(np.diff(points.first).max(initial=1))
     size = max(min(_POINTS_IN_TASK // max(longest, 1), count // 32), 1)
     with workers.stage("Fitting", None):

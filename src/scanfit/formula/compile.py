@@ -6,6 +6,7 @@ second process finds the module and its machine code there, and imports neither 
 
 import hashlib
 import importlib.machinery
+import pickle
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,6 +15,7 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numba import types
@@ -40,6 +42,13 @@ class Pointwise(NamedTuple):
     address: int
     first: Ints
     variables: Ints
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An address means nothing in another process."""
+        return getattr, (_BY_ADDRESS[self.address], "pointwise")
+
+
+_BY_ADDRESS: "WeakValueDictionary[int, Compiled]" = WeakValueDictionary()
 
 
 @inline
@@ -86,6 +95,12 @@ def evaluate_all(address: int, inputs: Floats, parameters: Floats, values: Float
 class Compiled:
     pointwise: Pointwise
     code: Any  # keeps the machine code alive
+    recipe: tuple[Any, ...] | None  # the call that makes it again, in another process
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.recipe is None:
+            raise pickle.PicklingError("the model must be a formula, or a function that Numba can compile.")
+        return self.recipe
 
     def __call__(self, inputs: Floats, parameters: Floats) -> Floats:
         """The outputs for inputs of shape (inputs, points)."""
@@ -112,11 +127,11 @@ class Compiled:
         return dense
 
 
-def pointwise(code: Any, n_outputs: int, pattern: Sequence[tuple[int, int]]) -> Compiled:
+def pointwise(code: Any, n_outputs: int, pattern: Sequence[tuple[int, int]], recipe: Any = None) -> Compiled:
     rows, variables = np.array(pattern, np.int64).reshape(-1, 2).T
-    return Compiled(
-        Pointwise(int(code.address), np.searchsorted(rows, np.arange(n_outputs + 1)), variables.copy()), code
-    )
+    function = Pointwise(int(code.address), np.searchsorted(rows, np.arange(n_outputs + 1)), variables.copy())
+    compiled = _BY_ADDRESS[function.address] = Compiled(function, code, recipe)
+    return compiled
 
 
 def compile_formulas(
@@ -154,4 +169,5 @@ def _compile(outputs: tuple[Term, ...], n_inputs: int, n_parameters: int, varyin
         importlib.machinery.SourceFileLoader(name, str(path)).exec_module(module)
     else:
         exec(source or "", vars(module))  # our own generated text, where it cannot be saved
-    return pointwise(c_function(module.evaluate, SIGNATURE, allocates=False), len(outputs), module.PATTERN)
+    recipe = _compile, (outputs, n_inputs, n_parameters, varying)
+    return pointwise(c_function(module.evaluate, SIGNATURE, allocates=False), len(outputs), module.PATTERN, recipe)

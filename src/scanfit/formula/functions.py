@@ -91,4 +91,5 @@ def compile_function(
 
     code = uncached_c_function(evaluate, SIGNATURE)
     code.inner = inner
-    return pointwise(code, n_outputs, [(row, slot) for row in range(n_outputs) for slot in varying])
+    recipe = compile_function, (function, adapt, n_inputs, n_parameters, n_outputs, varying)
+    return pointwise(code, n_outputs, [(row, slot) for row in range(n_outputs) for slot in varying], recipe)

@@ -13,6 +13,7 @@ from scanfit.runtime.errors import InputError, unknown
 
 LONGEST = 20_000
 DEEPEST = 200
+MOST_PARTS = 20_000  # once named parts have been put in
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -62,6 +63,12 @@ class Term:
     arguments: tuple["Term", ...] = ()
     value: Any = None
     text: str = field(default="", compare=False)
+    size: int = field(default=1, compare=False, init=False)
+    depth: int = field(default=0, compare=False, init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", 1 + sum(argument.size for argument in self.arguments))
+        object.__setattr__(self, "depth", max((1 + argument.depth for argument in self.arguments), default=0))
 
     def walk(self) -> Iterator["Term"]:
         """Every part, the innermost first."""

@@ -12,10 +12,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from scanfit.io.numbers import MISSING, number, numbers
+from scanfit.io.source import read_source
 from scanfit.io.store import is_hdf5
-from scanfit.io.table import MISSING, Table, decode, number, numbers, read_bytes, require_unique
-from scanfit.runtime.arrays import Array, Floats
+from scanfit.io.table import TEXT, Table, require_unique
+from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, listing, unknown
+from scanfit.runtime.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -24,8 +27,8 @@ class Frame:
 
     name: str
     columns: Mapping[str, Array]
-    lines: Sequence[int] = ()
-    decimal_comma: bool = False
+    lines: Ints | None = None
+    decimal: str = ""
     hashes: Mapping[str, str] = field(default_factory=dict)
     headerless: bool = False
 
@@ -37,7 +40,7 @@ class Frame:
         return json.dumps(dict(self.hashes))
 
     def place(self, row: int) -> str:
-        return f"{self.name}, {f'line {self.lines[row]}' if self.lines else f'row {row + 1}'}"
+        return f"{self.name}, {f'line {self.lines[row]}' if self.lines is not None else f'row {row + 1}'}"
 
     def _column(self, name: str) -> Array:
         if name not in self.columns:
@@ -49,11 +52,11 @@ class Frame:
         column = self._column(name)
         if column.dtype.kind in "fiub":
             return np.asarray(column, float)
+        if column.dtype == TEXT and not self.decimal and (quick := _plain_numbers(column)) is not None:
+            return quick
         cells = self.text(name).tolist()
-        if (values := numbers(cells, MISSING, self.decimal_comma)) is None:
-            row = next(
-                i for i, cell in enumerate(cells) if cell not in MISSING and number(cell, self.decimal_comma) is None
-            )
+        if (values := numbers(cells, MISSING, self.decimal)) is None:
+            row = next(i for i, cell in enumerate(cells) if cell not in MISSING and number(cell, self.decimal) is None)
             raise InputError(f"{self.place(row)}: the column '{name}' has '{cells[row]}', which is not a number.")
         return values
 
@@ -63,18 +66,38 @@ class Frame:
             return np.where(
                 np.isnan(column), "", np.array([repr(x).removesuffix(".0") for x in column.tolist()], object)
             )
-        return column if self.lines else np.array([as_text(value) for value in column.tolist()], object)
+        return (
+            column.astype(object)
+            if column.dtype == TEXT
+            else np.array([as_text(value) for value in column.tolist()], object)
+        )
 
     def groups(self, names: Sequence[str]) -> tuple[list[tuple[str, ...]], Array]:
         """The distinct values of some columns, in the order in which they appear; and each row's number among them."""
-        found: dict[tuple[str, ...], int] = {}
-        keys = zip(*(self.text(name).tolist() for name in names), strict=True)
-        codes = (
-            np.fromiter((found.setdefault(key, len(found)) for key in keys), np.int64)
-            if names
-            else np.zeros(len(self), np.int64)
+        if not (names and len(self)):
+            return [()], np.zeros(len(self), np.int64)
+        # Rows of one group mostly follow one another, so only the first of each run is looked up.
+        columns = {name: self._column(name) for name in names}
+        columns = {name: self.text(name) if own.dtype == object else own for name, own in columns.items()}
+        runs = np.flatnonzero(np.append(True, np.any([own[1:] != own[:-1] for own in columns.values()], axis=0)))
+        heads, found = (
+            Frame(self.name, {name: own[runs] for name, own in columns.items()}),
+            dict[tuple[str, ...], int](),
         )
-        return list(found) or [()], codes
+        keys = zip(*(heads.text(name).tolist() for name in names), strict=True)
+        codes = np.fromiter((found.setdefault(key, len(found)) for key in keys), np.int64)
+        return list(found), np.repeat(codes, np.diff(runs, append=len(self)))
+
+
+def _plain_numbers(column: Array) -> Floats | None:
+    """The usual column of numbers, without a Python object for each cell; or None."""
+    values = np.full(len(column), np.nan)
+    known = (column != "") & (column != "NA")
+    try:
+        values[known] = (column if known.all() else column[known]).astype(float)
+    except ValueError:
+        return None
+    return None if (np.strings.find(column, "_") >= 0).any() else values
 
 
 def as_text(value: Any) -> str:
@@ -110,30 +133,23 @@ def read_frame(
     path = Path(source)
     if is_hdf5(path):
         return _checked(_read_hdf5(path, dataset, names, axes), axes)
-    text = decode(path.name, read_bytes(path))
+    text = read_source(path)
     return frame_of(Table(text), {path.name: text.sha256}, headerless)
 
 
 def frame_of(table: Table, hashes: Mapping[str, str], headerless: bool = False) -> Frame:
     """With `headerless`, a table that begins with numbers has the columns y, x1, x2 and so on; a lone x1 is also x."""
-    if headerless and numbers(table.header, MISSING, table.decimal_comma) is not None:
-        lines, rows = zip((table.header_line, table.header), *table, strict=True)
-        columns = {f"x{i}" if i else "y": column for i, column in enumerate(np.array(rows, object).T)}
-        return Frame(
-            table.name,
-            columns | ({"x": columns["x1"]} if len(columns) == 2 else {}),
-            lines,
-            table.decimal_comma,
-            hashes,
-            True,
-        )
+    lines, cells = table.columns()
+    if headerless and numbers(table.header, MISSING, table.decimal) is not None:
+        cells = np.hstack([np.array(table.header, TEXT)[:, None], cells])
+        columns = {f"x{i}" if i else "y": column for i, column in enumerate(cells)}
+        columns |= {"x": columns["x1"]} if len(columns) == 2 else {}
+        return Frame(table.name, columns, np.append(table.header_line, lines), table.decimal, hashes, True)
     require_unique([name for name in table.header if name], "column name", table.name)
-    body = list(table)
-    if not body:
+    if not len(lines):
         raise InputError(f"{table.name} has a header but no rows.")
-    cells = np.array([cells for _, cells in body], object)
-    columns = {name: cells[:, i] for i, name in enumerate(table.header) if name}
-    return Frame(table.name, columns, [line for line, _ in body], table.decimal_comma, hashes)
+    columns = {name: column for name, column in zip(table.header, cells, strict=True) if name}
+    return Frame(table.name, columns, lines, table.decimal, hashes)
 
 
 def _long(frame: Frame, axes: Sequence[str]) -> Frame:
@@ -180,6 +196,13 @@ def _read_hdf5(path: Path, dataset: str | None, names: Sequence[str], axes: Sequ
                 node = next(iter(node.values()))
             if axes and isinstance(node, h5py.Dataset) and all(name in node.parent for name in axes):
                 node = node.parent
+            items = node.values() if isinstance(node, h5py.Group) else [node]
+            size = sum(
+                item.nbytes
+                for item in items
+                if isinstance(item, h5py.Dataset) and (item is node or item.ndim in (1, len(axes)))
+            )
+            require_memory(3 * size, f"Reading {path.name}", "Name a smaller table in it with --dataset.")
             if isinstance(node, h5py.Group):
                 columns = {
                     name: item[()].T if [each.label for each in item.dims][::-1] == list(axes) else item[()]

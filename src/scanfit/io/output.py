@@ -1,11 +1,13 @@
 """Output files that appear whole or not at all, and tables as CSV or as aligned text."""
 
 import csv
+import glob
 import math
 import os
+import re
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,6 +16,7 @@ from scanfit.runtime.errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 Columns: TypeAlias = Mapping[str, Any]
 _ROWS_AT_ONCE = 2_000
+_FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.,]*([eE][+-]?\d+)?\Z)")
 
 
 def require_writable(path: PathLike) -> None:
@@ -22,8 +25,29 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"Cannot write {target}: it is a folder.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    if target.exists() and not os.access(target, os.W_OK):
         raise InputError(f"Cannot write {target}: permission denied.")
+    if target.is_file() or not target.exists():
+        probe = _draft_of(target)
+        try:
+            probe.write_bytes(b"0")
+        except OSError as error:
+            raise InputError(f"Cannot write {target}: {error.strerror}.") from None
+        finally:
+            with suppress(OSError):
+                probe.unlink()
+
+
+def _draft_of(path: PathLike) -> Path:
+    target = Path(path).resolve()
+    return target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
+
+
+def remove_drafts(path: PathLike) -> None:
+    """Of this file, as a run that was killed while writing it leaves them."""
+    target = Path(path).resolve()
+    for draft in target.parent.glob(f".{glob.escape(target.stem)}.{'[0-9a-f]' * 8}{glob.escape(target.suffix)}"):
+        draft.unlink(missing_ok=True)
 
 
 def require_plot_format(path: PathLike) -> None:
@@ -38,22 +62,26 @@ def replacing(path: PathLike) -> Iterator[Path]:
     if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must not be renamed over
         yield Path(path)
         return
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
+    target, draft = Path(path).resolve(), _draft_of(path)
     try:
         yield draft
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+        raise InputError(f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}.") from None
     finally:
         draft.unlink(missing_ok=True)
 
 
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets its mark for text, which our reader takes off again."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
 def write_rows(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(rows)
+        csv.writer(file, lineterminator="\n").writerows(map(_inert, row) for row in rows)
 
 
 def write_csv(path: PathLike, columns: Columns) -> None:

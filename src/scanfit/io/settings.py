@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from scanfit.io.table import decode, read_bytes
+from scanfit.io.source import read_source
 from scanfit.runtime.errors import InputError, unknown
 
 
@@ -40,7 +40,7 @@ class Settings:
             self.contents, self.at = dict(source), Places(f"The {what}")
         elif isinstance(source, str | os.PathLike):
             path = Path(source)
-            file = decode(path.name, read_bytes(path))
+            file = read_source(path)
             try:
                 self.contents = tomllib.loads(file.text)
             except (tomllib.TOMLDecodeError, RecursionError) as error:

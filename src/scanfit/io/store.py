@@ -6,6 +6,7 @@ see docs/files.md before you rename one.
 """
 
 import dataclasses
+import io
 import json
 import platform
 import types
@@ -72,14 +73,39 @@ def is_hdf5(path: PathLike) -> bool:
     return Path(path).is_file() and bool(h5py.is_hdf5(path))
 
 
+class _Patient(io.FileIO):
+    """Keeps a failure to write, such as a full disk, from the HDF5 library, which would later crash on it."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        left = memoryview(data).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
 @contextmanager
 def creating(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """A new file, which replaces any at `path` only once the block has ended well."""
-    with replacing(path) as draft, h5py.File(draft, "w", locking=False) as file:
-        file.attrs.update(format=FORMAT_NAME, format_version=FORMAT_VERSION, kind=kind)
-        packages = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py")}
-        file.attrs["versions"] = json.dumps({"python": platform.python_version(), **packages})
-        yield file
+    with replacing(path) as draft, _Patient(draft, "w+") as raw:
+        with h5py.File(raw, "w") as file:
+            file.attrs.update(format=FORMAT_NAME, format_version=FORMAT_VERSION, kind=kind)
+            packages = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py")}
+            file.attrs["versions"] = json.dumps({"python": platform.python_version(), **packages})
+            yield file
+        if raw.failure:
+            raise raw.failure
 
 
 @contextmanager

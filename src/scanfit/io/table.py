@@ -1,86 +1,25 @@
-"""The one reader of text tables: decodes a file, finds its delimiter and yields its rows."""
+"""The one reader of text tables: finds the delimiter, the header and the decimal mark, and yields the rows."""
 
 import csv
-import gzip
-import hashlib
-import math
 import re
-import zlib
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
-from scanfit.runtime.arrays import Floats
+from scanfit.io import dialect
+from scanfit.io.numbers import decimal_mark
+from scanfit.io.source import Source
+from scanfit.runtime.arrays import Array, Ints
 from scanfit.runtime.errors import InputError, listing
+from scanfit.runtime.memory import require_memory
 
-MISSING = frozenset(
-    {"", "-", ".", "?", "NA", "na", "Na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None"}
-)
-_DELIMITERS = "\t;,"
-_MARKS = {
-    b"\xef\xbb\xbf": "utf-8-sig",
-    b"\xff\xfe\0\0": "utf-32",
-    b"\xff\xfe": "utf-16",
-    b"\xfe\xff": "utf-16",
-}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
+TEXT = np.dtypes.StringDType()
+_DELIMITERS = "\t;,|"
 _SPACE = re.compile(r"[^\S\t\n]")
-
-
-@dataclass(frozen=True)
-class Source:
-    """A decoded text file with "\\n" line ends, and the SHA-256 of its bytes."""
-
-    name: str
-    text: str
-    sha256: str
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-
-
-def decode(name: str, data: bytes) -> Source:
-    sha256 = hashlib.sha256(data).hexdigest()
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{name} is a damaged gzip file: {error}.") from None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{name} is a spreadsheet or an archive, not a text table. Save it as CSV.")
-    text = _text(name, data)
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if not text or text.isspace():
-        raise InputError(f"{name} is empty.")
-    return Source(name, text.removesuffix("\x1a"), sha256)
-
-
-def _text(name: str, data: bytes) -> str:
-    marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
-    if not marked and data[:200].count(0) > len(data[:200]) // 10:
-        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in marked[:1] or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    from charset_normalizer import from_bytes
-
-    guess = from_bytes(data).best()
-    if guess is None or "\0" in str(guess):
-        raise InputError(f"{name} is not a text file in any encoding that we know. Save it as UTF-8.")
-    return str(guess)
+_ESCAPED = re.compile(r"'[=+\-@]")  # as spreadsheets and our own tables keep text from being a formula
+_SLAB = 1 << 20  # characters that are cut into cells at a time
 
 
 class Table:
@@ -91,62 +30,101 @@ class Table:
     """
 
     def __init__(self, source: Source, *, delimiter: str | None = None, comments: str = "#") -> None:
-        self.name = source.name
-        self._text = source.text
-        self._comments = tuple(comments)
-        head = list(islice(self._lines(), 30))
+        self.name, self._text, self._comments, chosen = source.name, source.text, tuple(comments), dialect.chosen.get()
+        head = list(islice((row for row in self._lines() if row[0] >= (chosen.header_line or 0)), 60))
         if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's way to name the delimiter
-            delimiter = head[0][1][-1]
-        lines = [line for _, line in head]
-        self.delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _regularity(lines, mark))
-        if delimiter is None and _regularity(lines, self.delimiter)[0] <= len(lines) // 2 < sum(
-            len(line.split()) > 1 for line in lines
-        ):
-            self.delimiter = " "  # columns that are lined up with spaces
-        self.decimal_comma = self.delimiter != ","
-        filled = [(number, cells) for number, line in head if any(cells := self._split(number, line))]
+            delimiter = head.pop(0)[1][-1]
+        self.delimiter = source.delimiter or chosen.delimiter or delimiter or _delimiter([line for _, line, _ in head])
+        filled = [(number, cells, end) for number, line, end in head if any(cells := self._split(number, line))]
         if not filled:
             raise InputError(f"{self.name} holds no table.")
-        widest = max(sum(map(bool, cells)) for _, cells in filled)
-        # A title fills one cell of a wider table. With two columns, an empty first name is a header's.
-        self.header_line, header = next(
-            (number, cells)
-            for number, cells in filled
-            if sum(map(bool, cells)) >= min(widest, 2) or (widest == 2 and not cells[0])
-        )
-        while not header[-1] and not any(any(cells[len(header) - 1 :]) for _, cells in filled):
+        first = 0 if chosen.header_line else _header_row([cells for _, cells, _ in filled])
+        (self.header_line, header, self._body), below = filled[first], [cells for _, cells, _ in filled[first + 1 :]]
+        # R's write.table leaves its row names without a heading.
+        if below and all(
+            cells[0] == str(i) and len(cells) == len(header) + 1 and cells[-1] for i, cells in enumerate(below, 1)
+        ):
+            header.insert(0, "")
+        while not header[-1] and not any(any(cells[len(header) - 1 :]) for cells in below):
             header.pop()
         self.header = header
+        self.decimal = chosen.decimal or decimal_mark(self.name, self._text, self._body, self.delimiter)
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         """The rows below the header."""
+        return self._rows(self._lines(self._body, self._text.count("\n", 0, self._body)))
+
+    def require_memory(self, bytes_in_cell: int) -> None:
+        cells = (self._text.count("\n") + 1) * len(self.header)
+        way_out = "Split it, keep only the columns that you need, or store the data in HDF5."
+        require_memory(bytes_in_cell * cells, f"Reading the {cells:,} cells of {self.name}", way_out)
+
+    def columns(self) -> tuple[Ints, Array]:
+        """The rows' line numbers, and their cells with shape (columns, rows), held compactly."""
+        self.require_memory(32)
+        text, start, width, count = self._text, self._body, len(self.header), 0
+        lines = np.empty(text.count("\n", start) + 1, np.int64)
+        cells, number = np.empty((width, len(lines)), TEXT), text.count("\n", 0, start)
+        while start < len(text):
+            stop = min(_line_end(text, min(start + _SLAB, len(text) - 1)) + 1, len(text))
+            if (flat := self._plain(text[start:stop])) is not None:
+                own: Sequence[int] = range(number + 1, number + 1 + len(flat) // width)
+            else:
+                some = list(self._lines(start, number, stop))
+                rows, stop = list(self._rows(iter(some))), max(stop, some[-1][2] if some else 0)
+                own, flat = [line for line, _ in rows], [cell for _, row in rows for cell in row]
+            lines[count : count + len(own)] = own
+            for c in range(width):
+                cells[c, count : count + len(own)] = flat[c::width]
+            start, number, count = stop, number + text.count("\n", start, stop), count + len(own)
+        return lines[:count], cells[:, :count]
+
+    def _plain(self, slab: str) -> list[str] | None:
+        """The cells of whole lines that need no care, many times as fast as row by row; or None."""
+        mark, width, slab = self.delimiter, len(self.header), slab.removesuffix("\n") + "\n"
+        careful = ('"', "'", " ", *self._comments, *"\t" * (mark != "\t"), "\n" + mark * (width - 1) + "\n")
+        if not slab.isascii() or slab[0] in "\n" + mark or any(each in slab for each in careful):
+            return None
+        raw = np.frombuffer(slab.encode(), np.uint8)
+        ends = raw[(raw == ord(mark)) | (raw == 10)] == 10
+        if len(ends) != width * ends.sum() or not ends[width - 1 :: width].all():
+            return None
+        return slab[:-1].replace("\n", mark).split(mark)
+
+    def _rows(self, lines: Iterator[tuple[int, str, int]]) -> Iterator[tuple[int, list[str]]]:
         width = len(self.header)
-        for number, line in self._lines():
-            if number <= self.header_line or not any(cells := self._split(number, line)):
+        for number, line, _ in lines:
+            if not any(cells := self._split(number, line)):
                 continue
             if len(cells) < width or any(cells[width:]):
                 raise InputError(
-                    f"{self.name}, line {number}: {len(cells)} cells, but the header on line "
-                    f"{self.header_line} has {width}. Every row needs a cell for every column."
+                    f"{self.name}, line {number}: {len(cells)} cells, but the header on line {self.header_line} has "
+                    f"{width}. Every row needs a cell for every column. If the header is on another line, or the "
+                    f"cells are not separated by {self.delimiter!r}, use --header-line or --delimiter."
                 )
             del cells[width:]
             yield number, cells
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        text, start, number, below_header = self._text, 0, 0, False
-        while start < len(text):
+    def _lines(self, start: int = 0, number: int = 0, stop: int | None = None) -> Iterator[tuple[int, str, int]]:
+        """Each line that holds something: its number, its text, and where the next one starts."""
+        text, below_header = self._text, start > 0
+        while start < (stop or len(text)):
             end = _line_end(text, start)
             number += 1
             first = number
             while text.count('"', start, end) % 2 and end < len(text) and _opens_quote(text[start:end]):
+                if number - first > 200 or end - start > csv.field_size_limit():
+                    raise InputError(f"{self.name}, line {first}: a quotation mark is left open.")
                 end = _line_end(text, end + 1)
                 number += 1
-            line, start = text[start:end], end + 1
+            line, start = text[start:end], min(end + 1, len(text))
+            if number > first and line.count('"') % 2:
+                raise InputError(f"{self.name}, line {first}: a quotation mark is left open.")
             # Below the header a row may well begin with "#N/A" or with an ID such as "#12".
             comment = line.startswith(self._comments) and not (below_header and line[1:2].strip())
             if line and not comment:
                 below_header = True
-                yield first, line
+                yield first, line, start
 
     def _split(self, number: int, line: str) -> list[str]:
         try:
@@ -154,8 +132,8 @@ class Table:
         except csv.Error as error:
             raise InputError(f"{self.name}, line {number}: {error}. Is a quotation mark left open?") from None
         if " " in line or "\t" in line or (not line.isascii() and _SPACE.search(line)):
-            return [cell.strip() for cell in cells]
-        return cells
+            cells = [cell.strip() for cell in cells]
+        return [cell[1:] if _ESCAPED.match(cell) else cell for cell in cells] if "'" in line else cells
 
 
 def _line_end(text: str, start: int) -> int:
@@ -175,26 +153,22 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return line.split(delimiter)
 
 
-def _regularity(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
-    """How many lines this delimiter cuts to the commonest width above one, and that width."""
-    widths = Counter(re.sub(r'"[^"]*"', "", line).count(delimiter) for line in lines)
-    return max(((count, width) for width, count in widths.items() if width), default=(0, 0))
+def _delimiter(lines: Sequence[str]) -> str:
+    """The one that cuts most lines to one width. In a tie, commas are taken to be decimal ones."""
+    lines = [re.sub(r'"[^"]*"', "q", line) for line in lines]
+    counts = {mark: Counter(line.count(mark) for line in lines if mark in line) for mark in _DELIMITERS}
+    regular = {mark: max(widths.values(), default=0) for mark, widths in counts.items()}
+    best = max(regular, key=regular.__getitem__)
+    spaced = sum(len(line.split()) > 1 for line in lines)
+    return " " if regular[best] <= len(lines) // 2 < spaced else best if regular[best] else ","
 
 
-def number(cell: str, decimal_comma: bool = False) -> float | None:
-    """The number in a cell, or None. Stricter than `float`, which would read `1_0` as ten."""
-    cell = cell.replace("\N{MINUS SIGN}", "-")
-    if decimal_comma:
-        cell = cell.replace(",", ".")
-    return float(cell) if _NUMBER.fullmatch(cell) else None
-
-
-def numbers(cells: Sequence[str], missing: Collection[str], decimal_comma: bool = False) -> Floats | None:
-    """A column as numbers, with NaN where it is missing; or None if it holds text."""
-    values = {cell: math.nan if cell in missing else number(cell, decimal_comma) for cell in set(cells)}
-    if None in values.values():
-        return None
-    return np.array([values[cell] for cell in cells], float)
+def _header_row(rows: Sequence[list[str]]) -> int:
+    """The first that is not a title, which fills one cell or a small part of the width."""
+    widest = max(sum(map(bool, cells)) for cells in rows)
+    least = max(min(widest, 2), (widest + 1) // 2)
+    # With two columns, an empty first name is a header's.
+    return next(i for i, cells in enumerate(rows) if sum(map(bool, cells)) >= least or (widest == 2 and not cells[0]))
 
 
 def require_unique(names: Sequence[str], what: str, where: str) -> None:

@@ -4,8 +4,9 @@ import numpy as np
 
 from scanfit.ode.solution import Limit, Solution
 from scanfit.runtime.arrays import Floats
+from scanfit.runtime.checkpoint import Outcome
 
-_BATCH = 64
+_MOST_STATES = 2_000_000  # held at a time
 
 
 def resampled_fits(limit: Limit, solution: Solution, df: int, count: int, rng: np.random.Generator) -> Floats:
@@ -23,18 +24,19 @@ def resampled_fits(limit: Limit, solution: Solution, df: int, count: int, rng: n
     residuals = (data.values - solution.fitted) * np.sqrt(data.weights / (1 - leverage))
     residuals *= np.sqrt((len(residuals) - len(solution.free)) / df) if df > 0 else 1.0  # for the fitted profiles
     pools = [np.flatnonzero(data.observable == j) for j in range(len(data.observables))]
-    samples = []
-    with workers.stage("Bootstrap", count):
-        for start in range(0, count, _BATCH):
-            measured = np.tile(solution.fitted, (min(_BATCH, count - start), 1))
+    key = int(rng.integers(2**63))
+
+    def refit(span: range) -> Outcome:
+        measured = np.tile(solution.fitted, (len(span), 1))
+        for row, number in zip(measured, span, strict=True):
+            draws = np.random.default_rng([key, number]).random(len(row))
             for rows in pools:
-                measured[:, rows] += rng.choice(
-                    residuals[rows] - residuals[rows].mean(), (len(measured), len(rows))
-                ) / np.sqrt(data.weights[rows])
-            with workers.stage("Refitting", None):
-                samples.append(limit.refits(solution, measured))
-            workers.advance(len(measured))
-    return np.vstack(samples)
+                drawn = residuals[rows][(draws[rows] * len(rows)).astype(np.int64)]
+                row[rows] += (drawn - residuals[rows].mean()) / np.sqrt(data.weights[rows])
+        return (limit.refits(solution, measured),)
+
+    with workers.stage("Bootstrap", count):
+        return workers.collect(refit, count, most=max(_MOST_STATES // len(solution.individual), workers.threads))[0]
 
 
 def intervals(samples: Floats, df: int) -> Floats:

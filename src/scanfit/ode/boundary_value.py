@@ -20,6 +20,8 @@ from scanfit.ode.solution import Limit, Solution
 from scanfit.optimize import status
 from scanfit.optimize.constraints import box
 from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.checkpoint import Outcome
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Workers
 
 _ODDS = 1e-2, 1e2, 1e6  # for states from another grid; for others; and the most, where rounding sets in
@@ -110,13 +112,16 @@ class BoundaryValueLimit(Limit):
         if len(candidates) > 1:
             trials = _Rounds(system, individuals, data.values, odds, self.workers).run(3)
             leader = int(np.argmin(np.nan_to_num(trials.ry + trials.gap, nan=np.inf)))
-        rounds = _Rounds(system, individuals[leader, None], data.values, odds, self.workers).run()
-        free, states = np.split(individuals[leader], [len(grid.model.names)])
+
+        def solve(_: range) -> Outcome:
+            rounds = _Rounds(system, individuals[leader, None].copy(), data.values, odds, self.workers).run()
+            return rounds.individuals, rounds.status, rounds.ry, rounds.jacobian()
+
+        (individual,), (outcome,), (reached,), jacobian = self.workers.collect(solve, 1, weight=0)
+        free, states = np.split(individual, [len(grid.model.names)])
         fitted = fitted_on(grid.model, system, free, states.reshape(-1, len(sizes)))
-        ry = float(data.weights @ (fitted - data.values) ** 2) if np.isfinite(rounds.ry[0]) else np.inf
-        solution = Solution(
-            grid, system, individuals[leader], rounds.status[0], ry, fitted, rounds.jacobian()[: len(fitted)]
-        )
+        ry = float(data.weights @ (fitted - data.values) ** 2) if np.isfinite(reached) else np.inf
+        solution = Solution(grid, system, individual, outcome, ry, fitted, jacobian[: len(fitted)])
         fitted, solution.reference = self._independent(solution, 2)
         solution.compare_with(fitted, data)
         return solution
@@ -156,6 +161,7 @@ class BoundaryValueLimit(Limit):
                 grid = self._finer(solution)
                 if grid.effort > _MOST_EFFORT or np.prod(grid.size) > _MOST_CELLS or len(grid.panels[0]) > _MOST_PANELS:
                     break
+                require_memory(20.0 * np.prod(grid.size), "A finer grid", "Use a fixed --scheme, which is not refined.")
                 found = self.best(
                     grid, np.append(solution.free, solution.grid.carried(solution.states, grid))[None], _ODDS[0]
                 )

@@ -19,6 +19,7 @@ from scanfit.ode.problem import Problem, Quantity
 from scanfit.ode.result import Measurements
 from scanfit.ode.search import Search
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
 from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
@@ -135,7 +136,7 @@ def compare(
         As for `fit`.
     """
     seed, notes, search, zero = (
-        resolve_seed(seed),
+        resolve_seed(resumed_seed(seed, run)),
         Notes(),
         search or Search(),
         [zero] if isinstance(zero, str) else zero,
@@ -161,7 +162,8 @@ def compare(
         for name in ["", *zero]
         if name in ("", *checked[model].parameters)
     }
-    with workers_for(run) as workers:
+    identity = next(iter(fitters.values())).identity | {"problem": [each.contents for each in checked.values()]}
+    with workers_for(run, job=ComparisonResult.kind, zero=zero, **identity) as workers:
         _solve_all(fitters, workers)
     fits = {key: each.result() for key, each in fitters.items()}
     # A discrete solution that its check does not bear out can undercut every true one.

@@ -20,6 +20,7 @@ from scanfit.ode.result import FitResult, Measurements
 from scanfit.ode.search import Search, Searcher
 from scanfit.ode.solution import Solution
 from scanfit.optimize import status
+from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError, Notes, counted, unknown
 from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
@@ -70,9 +71,9 @@ def fit(
     """
     if not 0 <= bootstrap <= _MOST_RESAMPLES:
         raise InputError(f"The bootstrap must be from 0 to {_MOST_RESAMPLES:,}.")
-    checked, notes, seed = Problem(problem), Notes(), resolve_seed(seed)
+    checked, notes, seed = Problem(problem), Notes(), resolve_seed(resumed_seed(seed, run))
     fitter = Fitter(checked, read_data(checked, data, notes), scheme, refine, search or Search(), seed, notes)
-    with workers_for(run) as workers:
+    with workers_for(run, job=FitResult.kind, bootstrap=bootstrap, **fitter.identity) as workers:
         fitter.solve(workers)
         return fitter.result(bootstrap)
 
@@ -103,6 +104,12 @@ class Fitter:
             notes,
         )
         self.rng, self.attempts = np.random.default_rng(seed), list[tuple[Solution, Searcher]]()
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """All that the fit depends on."""
+        options = {"scheme": self.scheme, "refine": self.refine, "search": self.search, "seed": self.seed}
+        return {"problem": self.model.problem.contents, "data": self.data, **options}
 
     def solve(self, workers: Workers, hint: "Fitter | None" = None) -> None:
         """`hint` is a solved fit of the same states and data, whose niches join the first generation."""

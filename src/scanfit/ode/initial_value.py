@@ -18,6 +18,7 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.workers import Workers
 
 _MOST_UNKNOWNS = 400_000
+_WORK = 6_000_000  # iterations times unknowns
 _ROUNDING = 1e-26  # of ry, where the model fits exactly
 
 
@@ -60,7 +61,10 @@ class InitialValueLimit(Limit):
         system = build_system(grid, data, interpolate=False)
         if len(candidates) > 1:
             leader = int(np.argmin(solve_limit(system, individuals, self.workers, 40).outcomes[:, 1]))
-        job = solve_limit(system, individuals[leader : leader + 1], self.workers, 400, details=True)
+        most = min(
+            max(400, _WORK // grid.size[0]), 150 * len(model.names)
+        )  # a model with many ill-determined values crawls along its valleys
+        job = solve_limit(system, individuals[leader : leader + 1], self.workers, most, details=True)
         solution = Solution(
             grid,
             system,

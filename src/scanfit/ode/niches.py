@@ -52,20 +52,15 @@ class Population:
         The best random offspring of each generation, which may hold basins that no parent does.
     """
 
-    def __init__(self, odds: Floats, starts: Starts, descend: Descend, climbing: bool) -> None:
-        self.odds, self.starts, self.descend, self.rng, self.climbing = (
-            odds,
-            starts,
-            descend,
-            starts.rng,
-            climbing,
-        )
+    def __init__(self, odds: Floats, starts: Starts, descend: Descend, method: str) -> None:
+        self.odds, self.starts, self.descend, self.rng = odds, starts, descend, starts.rng
+        self.climbing, self._accelerated = method == "gauss-newton", method == "nesterov"
         self.n_free, self.n_states = len(starts.model.names), len(starts.model.states)
         free, states = starts.model.components()
         self._component = np.concatenate([free, np.tile(states, len(starts.mesh.times))]).astype(np.int64)
         self.generation, self.converged = 0, False
         self.parents, self.parts = np.empty((0, len(self._component))), np.empty((0, 3))
-        self._momenta, self._before = np.empty((0, len(self._component) + 1)), self.parents
+        self._momenta, self._before = self._with_theta(self.parents, np.empty(0)), self.parents
         self.changes = np.ones(len(odds))
         self.runners_up: list[Floats] = []
 
@@ -90,13 +85,17 @@ class Population:
                 workers.advance(1)
         return True
 
+    def _with_theta(self, previous: Floats, theta: Floats) -> Floats:
+        """Momenta. Only Nesterov's descent needs the previous points."""
+        return np.column_stack([previous[:, : previous.shape[1] * self._accelerated], theta])
+
     def _brood(self, individuals: Floats, niches: Ints, fresh: bool = False, momenta: Floats | None = None) -> Brood:
         odds, rivals = np.tile(self.odds[niches, None], 2), np.full(len(niches), np.inf)
         if fresh and self.climbing:
             odds[:, 0] = np.minimum(odds[:, 0], draw_between(self.rng, *_CLIMB_FROM, len(niches)))
         if len(self.parents):
             rivals = r_of(self.parts, self.odds)[niches]
-        momenta = np.column_stack([individuals, np.ones(len(niches))]) if momenta is None else momenta
+        momenta = self._with_theta(individuals, np.ones(len(niches))) if momenta is None else momenta
         return Brood(individuals, odds, np.full(len(niches), float(fresh)), rivals, momenta)
 
     def _founders(self, attempt: int) -> list[Brood]:
@@ -121,7 +120,7 @@ class Population:
             )
 
         # High momentum: the whole of the last generation's move, once more.
-        swing = np.column_stack([self._before, np.minimum(self._momenta[:, -1], 0.05)])
+        swing = self._with_theta(self._before, np.minimum(self._momenta[:, -1], 0.05))
         moved = np.flatnonzero((self._before != self.parents).any(axis=1) & (self.changes < 1))
         ahead = (2 * self.parents - self._before) if self.climbing else self.parents
         # One sexual offspring in each niche, and as many again where the change was greatest.

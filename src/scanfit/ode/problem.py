@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from scanfit.formula.parse import Term, name_term, number_term, parse, with_pi
+from scanfit.formula.parse import DEEPEST, MOST_PARTS, Term, name_term, number_term, parse, with_pi
 from scanfit.io.settings import Settings
 from scanfit.ode.domain import NO_FLUX, derivative_names, first_order, read_boundaries
 from scanfit.runtime.errors import InputError, listing, unknown
@@ -188,7 +188,13 @@ class Problem(Settings):
         """A formula in states, their derivatives, parameters, constants and the coordinates."""
         if not isinstance(text, str):
             return number_term(self.number(text, *keys))
-        term = with_pi(parse(text, self.at(*keys)).substitute(self._definitions), self._known)
+        term = parse(text, self.at(*keys)).substitute(self._definitions)
+        if term.size > MOST_PARTS or term.depth > DEEPEST:
+            raise InputError(
+                f"{self.at(*keys)}: with its definitions put in, this has {term.size:,} parts and is {term.depth} "
+                f"deep. The limits are {MOST_PARTS:,} and {DEEPEST}. Simplify it."
+            )
+        term = with_pi(term, self._known)
         for name in term.names:
             if name not in (*self._known, *self._derivatives):
                 defined = [key for key, meant in self._definitions.items() if meant.kind != "name"]

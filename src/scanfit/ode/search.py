@@ -1,9 +1,11 @@
 """The global search on one grid, by any of the methods."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from scanfit.ode.arrays import System
 from scanfit.ode.data import Data
 from scanfit.ode.descents import NO_MULTIPLIERS, Descents
 from scanfit.ode.gauss_newton import gauss_newton
@@ -15,11 +17,14 @@ from scanfit.ode.niches import Brood, Population, niche_odds
 from scanfit.ode.problem import INITIAL_VALUE, PARTIAL
 from scanfit.ode.starts import Starts
 from scanfit.runtime.arrays import Floats
+from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError, unknown
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Workers
 
 METHODS = ("gauss-newton", "nesterov", "single-niche")
 _STEPS = {"gauss-newton": 20, "nesterov": 2000, "single-niche": 20}
+_WAY_OUT = "Refine less, use fewer niches, or thin or average the data."
 _MOST_CELLS = 2e8  # doubles in one generation, or in one thread's matrices
 
 
@@ -63,19 +68,19 @@ class Searcher:
         niches = options.niches or (13 if kind == PARTIAL else 37)
         if single and kind != INITIAL_VALUE:
             raise InputError("The single-niche method serves only for initial-value problems.")
+        what = f"A grid of {unknowns // len(grid.model.states):,} nodes for {len(grid.model.states)} states"
         if unknowns * max(2 * (width + len(grid.model.names)), 20 * niches) > _MOST_CELLS:
-            raise InputError(
-                f"A grid of {unknowns // len(grid.model.states):,} nodes for {len(grid.model.states)} states is too "
-                "large. Refine less, or thin or average the data."
-            )
+            raise InputError(f"{what} is too large. {_WAY_OUT}")
+        require_memory(
+            8 * unknowns * (2 * workers.threads * (width + len(grid.model.names) + 50) + 45 * niches), what, _WAY_OUT
+        )
         self.grid, self.system, self.options, self.workers = grid, build_system(grid, data), options, workers
         self.starts, self.steps = Starts(grid, data, self.system, rng), 0
         if kind == PARTIAL:  # a coarse solution undershoots a little, and could not meet its equations otherwise
             self.system = loosened(self.system, 0.03 * self.starts.sizes.min())
         odds = np.zeros(niches) if single else niche_odds(niches)
-        self.population = Population(
-            odds, self.starts, self._shoot if single else self.descend, options.method == "gauss-newton"
-        )
+        self._descent = partial(_descend, self.system, self.starts.curves, options, workers)
+        self.population = Population(odds, self.starts, self.descend, options.method)
 
     def _borrowed(self, other: "Searcher") -> Floats:
         """Another search's parents, on this grid. A value that was fixed there starts as it was fixed."""
@@ -111,37 +116,42 @@ class Searcher:
         )
         odds = np.full((len(candidates), 2), 1e8)
         odds[:, 0] = np.append(population.odds[niches], np.full(4, 1e2))[: len(candidates)]
-        closer = Brood(candidates.copy(), odds, np.zeros(len(odds)), np.full(len(odds), np.inf), np.empty((0, 0)))
+        closer = Brood(
+            candidates.copy(), odds, np.zeros(len(odds)), np.full(len(odds), np.inf), np.empty((len(odds), 0))
+        )
         if population.climbing:
             self.descend(closer)
         return np.vstack([closer.individuals, candidates[1:3]]) if population.climbing else candidates
 
     def descend(self, brood: Brood) -> Floats:
-        count, method = len(brood.individuals), self.options.method
-        steps = self.options.steps or _STEPS[method]
-        job = Descents(
-            self.system,
-            brood.individuals,
-            brood.odds,
-            brood.fresh,
-            self.starts.curves,
-            brood.rivals,
-            steps,
-            1e-4,
-            np.empty((count, 3)),
-            np.zeros(count),
-            brood.momenta,
-            NO_MULTIPLIERS,
-        )
-        with self.workers.stage("Descending", None):
-            self.workers.drive(nesterov if method == "nesterov" else gauss_newton, job, count)
-        self.steps += int(job.steps.sum())
-        return job.parts
+        def feed(span: range) -> Brood:
+            return Brood(*(column[span.start : span.stop].copy() for column in vars(brood).values()))
 
-    def _shoot(self, brood: Brood) -> Floats:
-        with self.workers.stage("Descending", None):
-            outcomes = solve_limit(
-                self.system, brood.individuals, self.workers, self.options.steps or _STEPS["single-niche"]
-            ).outcomes
-        self.steps += int(outcomes[:, 2].sum())
-        return np.column_stack([outcomes[:, 1], np.zeros((len(outcomes), 2))])
+        individuals, momenta, parts, steps = self.workers.collect(self._descent, len(brood.individuals), feed, weight=0)
+        brood.individuals[:], brood.momenta[:] = individuals, momenta
+        self.steps += int(steps.sum())
+        return parts
+
+
+def _descend(system: System, curves: Floats, options: Search, workers: Workers, brood: Brood) -> Outcome:
+    """The individuals and their momenta after their descents, the parts of their r, and their numbers of steps."""
+    count, steps = len(brood.individuals), options.steps or _STEPS[options.method]
+    if options.method == "single-niche":
+        outcomes = solve_limit(system, brood.individuals, workers, steps).outcomes
+        return brood.individuals, brood.momenta, np.column_stack([outcomes[:, 1], np.zeros((count, 2))]), outcomes[:, 2]
+    job = Descents(
+        system,
+        brood.individuals,
+        brood.odds,
+        brood.fresh,
+        curves,
+        brood.rivals,
+        steps,
+        1e-4,
+        np.empty((count, 3)),
+        np.zeros(count),
+        brood.momenta,
+        NO_MULTIPLIERS,
+    )
+    workers.drive(nesterov if options.method == "nesterov" else gauss_newton, job, count)
+    return job.individuals, job.momenta, job.parts, job.steps

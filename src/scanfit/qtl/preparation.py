@@ -16,6 +16,7 @@ from scanfit.qtl.reading.files import PREPARED, as_cross
 from scanfit.qtl.sample import batches
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import Notes
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
 
@@ -42,7 +43,9 @@ class Probabilities:
 
 def genotype_probabilities(cross: Cross | PathLike, *, grid: Grid | None = None) -> dict[str, Probabilities]:
     """The probability of each genotype at each grid point, given all of an individual's calls, by chromosome."""
-    genome = build_genome(as_cross(cross), grid, Notes())
+    genome = build_genome(cross := as_cross(cross), grid, Notes())
+    cells = sum(len(part) * part.n_states for part in genome) * cross.n_individuals
+    require_memory(12 * cells, "Holding these probabilities", "Write them to a file with `prepare`.")
     return {part.name: Probabilities(part.positions_cm, part.markers, part.probabilities()) for part in genome}
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scanfit.io.output import PathLike, write_rows
-from scanfit.io.table import Table, decode, read_bytes
+from scanfit.io.source import read_source
+from scanfit.io.table import Table
 from scanfit.qtl.cross import AA, AB, BB, INBRED, NO_CALL, Cross, marker_rows
 from scanfit.qtl.genetics.maps import recombination
 from scanfit.qtl.reading.arrays import cross_from_arrays
@@ -18,6 +19,7 @@ from scanfit.qtl.reading.draft import positions
 from scanfit.qtl.reading.files import read_cross
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, unknown
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.seeds import resolve_seed
 
 # Appendix A of the paper: individuals, and the heritability for 2 to 6 loci.
@@ -161,13 +163,13 @@ def _mouse_map(rng: np.random.Generator) -> dict[str, Floats]:
 
 
 def _read_map(path: Path) -> Cross | dict[str, list[float]]:
-    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        table = Table(decode(path.name, read_bytes(path)))
+    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".gz"):
+        table = Table(read_source(path))
         if len(table.header) == 3:
             genetic_map: dict[str, list[float]] = {}
             for line, (marker, name, position) in table:
                 genetic_map.setdefault(name, []).extend(
-                    positions([position], [marker], f"{path.name}, line {line}", table.decimal_comma)
+                    positions([position], [marker], f"{path.name}, line {line}", table.decimal)
                 )
             return genetic_map
     return read_cross(path)
@@ -232,6 +234,8 @@ def simulate(
             raise InputError("Only an F2 has dominance effects.")
     if any(a == b or not (1 <= a <= len(loci) and 1 <= b <= len(loci)) for a, b, _ in interactions):
         raise InputError(f"An interaction must join two different loci, numbered from 1 to {len(loci)}.")
+    cells = n_individuals * (sum(map(len, chromosomes.values())) + 10)
+    require_memory(30 * cells, "This simulation", "Ask for fewer individuals or markers.")
     population = _Population(cross_type, n_individuals, chromosomes, loci, rng)
     genetic, noise = population.genetic_values(loci, interactions), 1.0
     if heritability is not None:

@@ -14,6 +14,8 @@ from scanfit.qtl.sample import Shuffles, draw_sample, n_locus_columns
 from scanfit.qtl.significance import permutation_seed
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import Notes
+from scanfit.runtime.run import Run
+from scanfit.runtime.workers import Workers, workers_for
 
 
 class Study:
@@ -52,6 +54,12 @@ class Study:
             n_loci * per_locus + n_interactions * per_interaction,
             what,
         )
+
+    def workers(self, run: Run | None, job: str, **options: Any) -> Workers:
+        """For an analysis whose other `options` are these."""
+        design = {"trait": self.trait, "covariates": self.design, "grid": self.grid}
+        perms = {"perms": self.shuffles.count, "seed": self.shuffles.seed}
+        return workers_for(run, job=job, cross=self.cross, **design, **perms, **options)
 
     def common(self, **options: Any) -> dict[str, Any]:
         """The fields that all results have."""

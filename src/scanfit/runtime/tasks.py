@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange, types
 
 from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.jit import driver
+from scanfit.runtime.jit import driver, kernel
 from scanfit.runtime.pointers import Callback, call
 
 STOP, DONE = range(2)  # the entries of a pulse
@@ -25,3 +25,9 @@ def run_tasks(address: int, data: int, finished: Floats, pulse: Ints) -> None:
     for number in prange(len(finished)):
         if pulse[STOP] == 0:
             finished[number] = call(address, data, (np.intp(number), pulse))
+
+
+@kernel
+def run_tasks_in_turn(address: int, data: int, finished: Floats, pulse: Ints) -> None:
+    for number in range(len(finished)):
+        finished[number] = call(address, data, (number, pulse))

@@ -1,27 +1,34 @@
-"""Threads and progress bars for one run."""
+"""One run's threads, progress bars, checkpoints and cluster."""
 
+import itertools
 import os
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from functools import cache
-from typing import Any, Self, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from scanfit.runtime.errors import InputError
+from scanfit.runtime import checkpoint
+from scanfit.runtime.checkpoint import Journal, Outcome
 from scanfit.runtime.pointers import Callback, Packed
 from scanfit.runtime.run import Run
-from scanfit.runtime.tasks import DONE, STOP, run_tasks
+from scanfit.runtime.tasks import DONE, STOP, run_tasks, run_tasks_in_turn
+
+if TYPE_CHECKING:
+    from scanfit.runtime.cluster import Cluster
 
 Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
+Value = TypeVar("Value")
 
 _one_driver = threading.Lock()  # Numba's fallback threading layer aborts on concurrent callers
 
@@ -34,31 +41,41 @@ class Workers:
     """
 
     def __init__(self, threads: int | None = None, progress: bool = False) -> None:
-        if threads is not None and threads < 1:
-            raise InputError(f"The number of threads must be at least 1, not {threads}.")
         self.threads = min(threads or numba.config.NUMBA_NUM_THREADS, numba.config.NUMBA_NUM_THREADS)
+        self.journal: Journal | None = None
+        self.cluster: Cluster | None = None
         self._progress = progress
         self._bar: tqdm[Any] | None = None
         self._pool = _pool(self.threads, os.getpid())
         self._exit = ExitStack()
+        self._calls, self._spreading = itertools.count(), False
+        self._pace: tuple[Any, float] = None, 0.0  # the latest work, and how many of its items take a second
 
     def __enter__(self) -> Self:
         self._exit.enter_context(_blas().limit(limits=1, user_api="blas"))
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
+        if self.journal:
+            self.journal.close(interrupted=failure is KeyboardInterrupt)
         self._exit.close()
+        if self.cluster:
+            self.cluster.close()
 
-    def stage(self, label: str, total: float | None) -> ExitStack:
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Work that is sent to a cluster takes its workers along, and there they are the one thread of its task."""
+        return Serial, ()
+
+    def stage(self, label: str, total: float | None, shown: bool = True) -> ExitStack:
         """A context with a progress bar. Within another stage, the outer bar stays the only one."""
         stack = ExitStack()
-        if self._progress and self._bar is None:
+        if self._progress and self._bar is None and shown:
             layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "{desc}: {n:,} [{elapsed}]"
             self._bar = stack.enter_context(
                 tqdm(desc=label, total=total, file=sys.stderr, leave=False, delay=0.3, bar_format=layout)
             )
             stack.callback(setattr, self, "_bar", None)
-        elif self._bar is not None:
+        else:
             stack.callback(setattr, self, "_bar", self._bar)
             stack.callback(setattr, self, "_progress", self._progress)
             self._bar, self._progress = None, False
@@ -68,12 +85,12 @@ class Workers:
         if self._bar is not None:
             self._bar.update(min(amount, self._bar.total - self._bar.n) if self._bar.total else amount)
 
-    def map(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
-        """`function(task)` for each task, in order, with only a few outcomes held at a time."""
+    def map(self, function: Callable[[Task], Value], tasks: Iterable[Task]) -> Iterator[Value]:
+        """`function(task)` for each task, in order, with only a few values held at a time."""
         if self.threads == 1:
             yield from map(function, tasks)
             return
-        running: deque[Future[Outcome]] = deque()
+        running: deque[Future[Value]] = deque()
         try:
             for task in tasks:
                 running.append(self._pool.submit(function, task))
@@ -82,7 +99,7 @@ class Workers:
             while running:
                 yield running.popleft().result()
         finally:
-            wait([future for future in running if not future.cancel()])
+            wait([future for future in running if not future.cancel()], timeout=1.0)
 
     def drive(self, task: Callback, job: tuple[Any, ...], count: int) -> None:
         """Run a compiled task `count` times under `prange`, while this thread minds Ctrl-C and the progress bar."""
@@ -105,12 +122,108 @@ class Workers:
             future.result()
         finally:
             pulse[STOP] = 1
-        if not (finished == 1).all():  # a task can fail only for want of memory, and cannot raise
-            raise MemoryError("A compiled task ran out of memory.")
+        _require_finished(finished)
+
+    def spread(
+        self,
+        work: Callable[[Any], Outcome],
+        count: int,
+        feed: Callable[[range], Any] = lambda span: span,
+        *,
+        weight: float = 1.0,
+        most: int | None = None,
+    ) -> Iterator[tuple[range, Outcome]]:
+        """The way to do long work: in spans of about a second, which are checkpointed, and may run on a cluster.
+
+        Yields each span of the `count` items, in order, with `work(feed(span))`. An item's outcome must
+        not depend on its span, and `work` must change nothing outside itself. What it holds is sent to
+        each of a cluster's workers once. A span has at `most` so many items, each `weight` on the bar.
+        """
+        most, done = most or count, 0
+        if self._spreading or not (self.journal or self.cluster or self._bar is not None):
+            for start in range(0, count, max(most, 1)):
+                yield (span := range(start, min(start + most, count))), work(feed(span))
+            return
+        call = next(self._calls)
+        for span, outcome in self.journal.replay(call, count) if self.journal else ():
+            done = span.stop
+            self.advance(weight * len(span))
+            yield span, outcome
+        run = self._on_cluster if self.cluster and count > 1 else self._here
+        for span, outcome in run(work, range(done, count), feed, most):
+            if self.journal:
+                self.journal.add(call, count, span, outcome)
+            self.advance(weight * len(span))
+            yield span, outcome
+
+    def _next_span(self, work: Any, left: range, least: int, most: int) -> range:
+        paced = int(self._pace[1] * checkpoint.INTERVAL) // least * least if self._pace[0] == work else 0
+        return left[: min(max(paced, least), most)]
+
+    def _note_pace(self, work: Any, span: range, seconds: float) -> None:
+        """A short span says little, so it is trusted only for one that is some times as long."""
+        known = self._pace[1] if self._pace[0] == work else 0.0
+        self._pace = work, min(len(span) / max(seconds, 1e-9), max(32 * len(span) / checkpoint.INTERVAL, known))
+
+    def _here(self, work: Any, left: range, feed: Any, most: int) -> Iterator[tuple[range, Outcome]]:
+        while left:
+            span, start, self._spreading = self._next_span(work, left, self.threads, most), time.perf_counter(), True
+            with self.stage("", None, shown=False):
+                outcome = work(feed(span))
+            self._note_pace(work, span, time.perf_counter() - start)
+            left, self._spreading = left[len(span) :], False
+            yield span, outcome
+
+    def _on_cluster(self, work: Any, left: range, feed: Any, most: int) -> Iterator[tuple[range, Outcome]]:
+        assert self.cluster is not None
+        running: deque[tuple[range, Any]] = deque()
+        counted = slots = 0.0
+        while left or running:
+            if time.monotonic() - counted > 2:  # workers come and go
+                counted, slots = time.monotonic(), self.cluster.slots
+            while left and len(running) < 3 * slots:
+                span = self._next_span(work, left, 1, min(most, int(left.stop / (2 * slots)) + 1))
+                running.append((span, self.cluster.submit(work, feed(span))))
+                left = left[len(span) :]
+            span, future = running.popleft()
+            outcome, seconds = self.cluster.result(future)
+            self._note_pace(work, span, seconds)
+            yield span, outcome
+
+    def collect(self, work: Callable[[Any], Outcome], count: int, *feed: Any, **options: Any) -> Outcome:
+        """As `spread`, for outcomes with a row for each item, which it joins. There must be an item."""
+        outcomes = [outcome for _, outcome in self.spread(work, count, *feed, **options)]
+        return tuple(map(np.concatenate, zip(*outcomes, strict=True)))
 
 
-def workers_for(run: Run | None) -> Workers:
-    return Workers(run.threads, run.progress) if run else Workers()
+class Serial(Workers):
+    """For work within a task, on a thread that is already one of many."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def drive(self, task: Callback, job: tuple[Any, ...], count: int) -> None:
+        finished, packed = np.zeros(count), Packed(job)
+        run_tasks_in_turn(task.address(job), packed.address, finished, np.zeros(2, np.int64))
+        _require_finished(finished)
+
+
+def _require_finished(finished: Any) -> None:
+    if not (finished == 1).all():  # a task can fail only for want of memory, and cannot raise
+        raise MemoryError("A compiled task ran out of memory.")
+
+
+def workers_for(run: Run | None, **what: Any) -> Workers:
+    """`what` is all that the result depends on. Only a job that gives it is checkpointed, or uses a cluster."""
+    run = run or Run()
+    workers = Workers(run.threads, run.progress)
+    if what and run.checkpoint is not None:
+        workers.journal = Journal(Path(run.checkpoint), run.resume, what)
+    if what and run.executor is not None:
+        from scanfit.runtime.cluster import Cluster
+
+        workers.cluster = Cluster(run.executor)
+    return workers
 
 
 @cache

@@ -9,6 +9,7 @@ from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.options import Grid
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes
+from scanfit.runtime.memory import require_memory
 
 
 def chromosome_names(cross: Cross, notes: Notes) -> list[str]:
@@ -26,7 +27,12 @@ def x_error(cross: Cross) -> InputError:
 
 
 def build_genome(cross: Cross, grid: Grid | None, notes: Notes, merge_ties: bool = False) -> list[Chromosome]:
-    return [Chromosome(cross, name, grid or cross.grid, merge_ties) for name in chromosome_names(cross, notes)]
+    genome = [Chromosome(cross, name, grid or cross.grid, merge_ties) for name in chromosome_names(cross, notes)]
+    size = max(len(part.marker_places) * part.n_states**2 for part in genome) * cross.n_individuals * 8
+    require_memory(
+        size + 400 * sum(map(len, genome)), "Working out this cross's genotypes", "Use fewer markers, or a longer step."
+    )
+    return genome
 
 
 def grid_table(genome: Sequence[Chromosome]) -> tuple[Array, Floats, Array]:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from scanfit.io.numbers import number
 from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes
-from scanfit.io.table import number
 from scanfit.qtl.cross import Cross, chromosome_name
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.genome import x_error

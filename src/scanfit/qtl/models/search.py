@@ -15,20 +15,22 @@ from scanfit.qtl.models.fit import FitResult
 from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.sample import batches, lod_of
+from scanfit.qtl.sample import lod_of
 from scanfit.qtl.scans.pairs import MOST_POSITIONS, STATISTICS, PairModel, PairScan
 from scanfit.qtl.searching.methods import DIRECT_METHODS, MOST_LOCI, Found, Plan, Searcher
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.searching.wiring import Interactions, parse_interactions
 from scanfit.qtl.study import Study
-from scanfit.runtime.arrays import Floats
+from scanfit.runtime.arrays import Floats, round_up
+from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import Workers, workers_for
+from scanfit.runtime.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BLOCK = 16  # permutations in one matrix product, whose last bits could depend on its shape
 _PERMUTATION_EFFORT = 0.02  # with `auto`, each permutation gets this share of the trait's effort
 
 
@@ -149,10 +151,11 @@ def search(
     if not 1 <= loci <= MOST_LOCI:
         raise InputError(f"The number of loci must be from 1 to {MOST_LOCI}, not {loci}.")
     pairs = parse_interactions(interactions, loci)
-    study = Study(cross, trait, design, grid, perms, seed, merge_ties=True)
+    study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run), merge_ties=True)
     study.require_room(loci, len(pairs))
     sample, values = study.sample, study.residual(study.sex_linked)[None, None]
-    with workers_for(run) as workers:
+    options = {"method": method, "min_distance": min_distance, "effort": effort, "patience": patience}
+    with study.workers(run, SearchResult.kind, loci=loci, interactions=pairs, **options) as workers:
         space = Space(study.genome, sample, min_distance)
         plan = Plan(space, loci, pairs, method, effort, patience)
         searcher = Searcher(space, plan, sample.null(study.sex_linked).covariates, 1, workers)
@@ -176,14 +179,7 @@ def search(
     _advise(study, plan, found, bool(tally[direct.EXHAUSTED]), certified_perms)
     bound = float(lod_of(found.floor, sample.n)) if found.floor > 0 else math.inf
     return SearchResult(
-        **study.common(
-            loci=loci,
-            interactions=interactions,
-            method=method,
-            min_distance=min_distance,
-            effort=effort,
-            patience=patience,
-        ),
+        **study.common(loci=loci, interactions=interactions, **options),
         **fields,
         method=method,
         certified=bool(found.certified[0]),
@@ -217,24 +213,34 @@ def _permute(study: Study, space: Space, plan: Plan, workers: Workers) -> tuple[
     null, residual = sample.null(study.sex_linked), study.residual(study.sex_linked)
     effort = plan.effort * (_PERMUTATION_EFFORT if plan.method == "auto" else 1.0)
     moving = np.vstack([null.moving, residual])
-    results: list[Found] = []
+    searcher = Searcher(space, plan, null.fixed, shuffles.count, workers) if sample.permutes_simply else None
+
+    def together(span: range) -> Outcome:
+        assert searcher is not None
+        first = span.start - span.start % _BLOCK
+        orders = shuffles.orders(sample, (first, round_up(span.stop, _BLOCK)))
+        values, own = (
+            np.ascontiguousarray(moving[:, orders].transpose(1, 0, 2)),
+            slice(span.start - first, span.stop - first),
+        )
+        targets = np.concatenate([searcher.fitter.targets(block) for block in np.split(values, len(values) // _BLOCK)])
+        found = searcher.run(values[own], effort, alone=False, targets=targets[own])
+        return found.values, found.certified
+
+    def in_turn(span: range) -> Outcome:
+        spaces = (
+            Space(study.genome, sample.shuffled(order), space.min_distance)
+            for order in shuffles.orders(sample, (span.start, span.stop))
+        )
+        found = [
+            Searcher(each, plan, null.covariates, 1, workers).run(residual[None, None], effort, alone=True)
+            for each in spaces
+        ]
+        return np.concatenate([each.values for each in found]), np.concatenate([each.certified for each in found])
+
     with workers.stage("Permuting", shuffles.count):
-        if sample.permutes_simply:
-            searcher = Searcher(space, plan, null.fixed, shuffles.count, workers)
-            size = int(np.clip(2e6 / plan.expected_fits(len(space.axis)), 16, 256))
-            for span in batches(shuffles.count, size):
-                values = np.ascontiguousarray(moving[:, shuffles.orders(sample, span)].transpose(1, 0, 2))
-                results.append(searcher.run(values, effort, alone=False))
-                workers.advance(len(values))
-        else:
-            for span in batches(shuffles.count, 1):
-                shuffled = Space(study.genome, sample.shuffled(shuffles.orders(sample, span)[0]), space.min_distance)
-                results.append(
-                    Searcher(shuffled, plan, null.covariates, 1, workers).run(residual[None, None], effort, alone=True)
-                )
-                workers.advance(1)
-    lowest = np.concatenate([found.values for found in results])
-    return lod_of(lowest, sample.n), int(sum(found.certified.sum() for found in results))
+        lowest, certified = workers.collect(together if searcher else in_turn, shuffles.count, most=256)
+    return lod_of(lowest, sample.n), int(certified.sum())
 
 
 def _advise(study: Study, plan: Plan, found: Found, exhausted: bool, certified_perms: int) -> None:

@@ -20,9 +20,9 @@ from scanfit.qtl.scans.pairs import PairModel, PairScan
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Floats
+from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,9 +111,11 @@ def stepwise(
         raise InputError("Give the penalties, or permutations and a level between 0 and 1 to find them from.")
     if penalties is not None and not (len(penalties) == 3 and all(0 <= value < math.inf for value in penalties)):
         raise InputError("Give three penalties, none of them negative: main, heavy and light.")
-    study = Study(cross, trait, design, grid, perms if penalties is None else 0, seed, merge_ties=True)
+    study = Study(
+        cross, trait, design, grid, perms if penalties is None else 0, resumed_seed(seed, run), merge_ties=True
+    )
     study.require_room(*((2, 1) if penalties is None else (1, 0)))
-    with workers_for(run) as workers:
+    with study.workers(run, StepwiseResult.kind) as workers:
         space = Space(study.genome, study.sample, min_distance)
         if penalties is None:
             maxima = PairScan(

@@ -63,7 +63,7 @@ def cross_from_arrays(
         markers=names,
         chromosomes=_texts(_by_marker(chromosomes, names), n_markers, "chromosomes"),
         positions_cm=positions(
-            _texts(_by_marker(positions_cm, names), n_markers, "positions_cm"), names, "positions_cm", False
+            _texts(_by_marker(positions_cm, names), n_markers, "positions_cm"), names, "positions_cm", ""
         ),
         codebook=codebook,
         tokens=tokens.T,

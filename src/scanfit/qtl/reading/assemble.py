@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from scanfit.io.table import MISSING, require_unique
+from scanfit.io.numbers import MISSING
+from scanfit.io.table import require_unique
 from scanfit.qtl.cross import CROSS_TYPES, INBRED, UNKNOWN_SEX, Cross
 from scanfit.qtl.reading.codes import cross_type_name, decode_calls, settle_cross_type
 from scanfit.qtl.reading.draft import Draft

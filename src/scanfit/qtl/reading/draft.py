@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from scanfit.io.table import MISSING, number
+from scanfit.io.numbers import MISSING, number
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, listing
 
@@ -40,7 +40,7 @@ class Column:
     cells: Sequence[str]
     file: str
     lines: Sequence[int] = ()
-    decimal_comma: bool = False
+    decimal: str = ""
 
 
 @dataclass(kw_only=True)
@@ -75,8 +75,8 @@ class Draft:
         return ", ".join([self.name, *(f"line {line}" for line in lines), f"marker {self.markers[marker]}", who])
 
 
-def positions(cells: Sequence[str], markers: Sequence[str], where: str, decimal_comma: bool) -> Floats:
-    values = np.array([number(cell, decimal_comma) for cell in cells], float)
+def positions(cells: Sequence[str], markers: Sequence[str], where: str, decimal: str) -> Floats:
+    values = np.array([number(cell, decimal) for cell in cells], float)
     for bad in np.flatnonzero(~np.isfinite(values))[:1]:
         raise InputError(f"{where}: the position of marker {markers[bad]} is '{cells[bad]}', not a number of cM.")
     return values

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from scanfit.io.numbers import MISSING
 from scanfit.io.output import PathLike
+from scanfit.io.source import Source, read_bytes, read_source
 from scanfit.io.store import is_hdf5, opening, read_record
-from scanfit.io.table import MISSING, Source, Table, decode, read_bytes, require_unique
+from scanfit.io.table import Table, require_unique
 from scanfit.qtl.cross import CROSS_TYPES, INBRED, Cross
 from scanfit.qtl.options import names
 from scanfit.qtl.reading.assemble import assemble
@@ -50,7 +52,7 @@ def read_cross(
     path, notes, inputs = Path(path), Notes(), {}
 
     def fetch(file: Path) -> Source:
-        source = decode(file.name, read_bytes(file))
+        source = read_source(file)
         inputs[file.name] = source.sha256
         return source
 

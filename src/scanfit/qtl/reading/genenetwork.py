@@ -2,7 +2,9 @@
 
 import re
 
-from scanfit.io.table import MISSING, Source, Table
+from scanfit.io.numbers import MISSING
+from scanfit.io.source import Source
+from scanfit.io.table import Table
 from scanfit.qtl.cross import AA, AB, BB
 from scanfit.qtl.reading.draft import Codebook, Draft, positions, stack
 from scanfit.runtime.errors import InputError, Notes
@@ -34,7 +36,7 @@ def read_geno(source: Source, notes: Notes) -> Draft:
         name=source.name,
         markers=markers,
         chromosomes=[head[0] for _, head, _ in rows],
-        positions_cm=positions(cells_cm, markers, source.name, table.decimal_comma),
+        positions_cm=positions(cells_cm, markers, source.name, table.decimal),
         codebook=codebook,
         tokens=stack([calls for *_, calls in rows], len(table.header) - first),
         notes=notes,

@@ -1,6 +1,5 @@
 """R/qtl2's format: a YAML or JSON control file that names tables, loose or in a zip."""
 
-import io
 import json
 import posixpath
 import zipfile
@@ -11,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from scanfit.io.table import MISSING, Source, Table, decode, require_unique
+from scanfit.io.numbers import MISSING
+from scanfit.io.source import Source, decode, open_zip
+from scanfit.io.table import Table, require_unique
 from scanfit.qtl.cross import AA, BB, INBRED, NOT_AA
 from scanfit.qtl.reading.codes import cross_type_name
 from scanfit.qtl.reading.draft import Codebook, Draft, positions, stack
@@ -25,11 +26,11 @@ CONTROL_SUFFIXES = (".yaml", ".yml", ".json")
 def read_zip(path: Path, data: bytes, notes: Notes) -> Draft:
     """Members are read in memory; nothing is unpacked to disk."""
     try:
-        archive = zipfile.ZipFile(io.BytesIO(data))
+        archive = open_zip(path.name, data)
         members = [name for name in archive.namelist() if not posixpath.basename(name).startswith(".")]
         controls = [name for name in members if name.lower().endswith(CONTROL_SUFFIXES)]
         if "xl/workbook.xml" in members:
-            raise InputError(f"{path.name} is a spreadsheet, not a text table. Save it as CSV.")
+            raise InputError(f"{path.name} is a workbook. Give it a name that ends in .xlsx.")
         if len(controls) != 1:
             raise InputError(f"{path.name} must hold one .yaml or .json control file; it has: {listing(controls)}.")
 
@@ -40,7 +41,7 @@ def read_zip(path: Path, data: bytes, notes: Notes) -> Draft:
             return decode(name, archive.read(member))
 
         return read_control(decode(controls[0], archive.read(controls[0])), fetch, notes)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
         raise InputError(f"Cannot unpack {path.name}: {error}.") from None
 
 
@@ -55,8 +56,10 @@ class _Control:
             if source.name.lower().endswith(".json"):
                 settings = json.loads(source.text, parse_int=str, parse_float=str)
             else:  # this loader leaves keys such as N, Y and 0 as text
+                if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(source.text)):
+                    raise ValueError("it has an alias (*name). Write the value out.")
                 settings = yaml.load(source.text, yaml.BaseLoader)
-        except (ValueError, yaml.YAMLError) as error:
+        except (ValueError, RecursionError, yaml.YAMLError) as error:
             raise InputError(f"Cannot read {source.name}: {' '.join(str(error).split())}") from None
         self.settings: dict[str, Any] = settings if isinstance(settings, dict) else {}
         for key in ("crosstype", "geno", "gmap"):
@@ -148,7 +151,7 @@ def _read_map(control: _Control) -> dict[str, tuple[str, float]]:
         rows = [cells for _, cells in table if cells[1] not in MISSING and cells[2] not in MISSING]
         markers = [cells[0] for cells in rows]
         require_unique([*genetic_map, *markers], "marker name", name)
-        places = positions([cells[2] for cells in rows], markers, name, table.decimal_comma)
+        places = positions([cells[2] for cells in rows], markers, name, table.decimal)
         genetic_map |= {cells[0]: (cells[1], place) for cells, place in zip(rows, places, strict=True)}
     return genetic_map
 

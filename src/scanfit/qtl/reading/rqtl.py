@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from itertools import chain, islice
 
-from scanfit.io.table import MISSING, Table, number, require_unique
+from scanfit.io.numbers import MISSING, number
+from scanfit.io.table import Table, require_unique
 from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack
 from scanfit.runtime.errors import InputError, Notes
 
@@ -26,8 +27,8 @@ def read_rqtl(table: Table, notes: Notes, has_trait_file: bool) -> Draft:
     return _markers_in_rows(table, skip, notes) if rotated else _markers_in_columns(table, skip, notes)
 
 
-def _holds_positions(under_traits: Sequence[str], under_markers: Sequence[str], decimal_comma: bool) -> bool:
-    numeric = sum(number(cell, decimal_comma) is not None for cell in under_markers)
+def _holds_positions(under_traits: Sequence[str], under_markers: Sequence[str], decimal: str) -> bool:
+    numeric = sum(number(cell, decimal) is not None for cell in under_markers)
     if not any(under_traits):
         return numeric > 0
     return all(cell in MISSING for cell in under_traits) and numeric == len(under_markers)
@@ -43,8 +44,8 @@ def _markers_in_columns(table: Table, skip: int, notes: Notes) -> Draft:
     require_unique(names, "trait name", table.name)
     line, third = next(rows)
     positions_cm = None
-    if _holds_positions(third[skip:first], third[first:], table.decimal_comma):
-        positions_cm = positions(third[first:], markers, f"{table.name}, line {line}", table.decimal_comma)
+    if _holds_positions(third[skip:first], third[first:], table.decimal):
+        positions_cm = positions(third[first:], markers, f"{table.name}, line {line}", table.decimal)
     else:
         rows = chain([(line, third)], rows)
     codebook = Codebook(table.name)
@@ -62,7 +63,7 @@ def _markers_in_columns(table: Table, skip: int, notes: Notes) -> Draft:
         codebook=codebook,
         tokens=stack(calls, len(markers)).T,
         notes=notes,
-        columns={name: Column(cells, table.name, lines, table.decimal_comma) for name, cells in columns},
+        columns={name: Column(cells, table.name, lines, table.decimal) for name, cells in columns},
         individual_lines=lines,
     )
 
@@ -82,7 +83,7 @@ def _markers_in_rows(table: Table, skip: int, notes: Notes) -> Draft:
         raise InputError(f"{table.name} holds no markers. {_LAYOUT}")
     require_unique([cells[0] for _, cells in traits], "trait name", table.name)
     markers, chromosomes, third = zip(*heads, strict=True)
-    mapped = _holds_positions([cells[2] for _, cells in traits], third, table.decimal_comma)
+    mapped = _holds_positions([cells[2] for _, cells in traits], third, table.decimal)
     if not mapped:
         calls = [codebook.encode([cell]) + row for cell, row in zip(third, calls, strict=True)]
     n_individuals = len(calls[0])
@@ -90,12 +91,12 @@ def _markers_in_rows(table: Table, skip: int, notes: Notes) -> Draft:
         name=table.name,
         markers=markers,
         chromosomes=chromosomes,
-        positions_cm=positions(third, markers, table.name, table.decimal_comma) if mapped else None,
+        positions_cm=positions(third, markers, table.name, table.decimal) if mapped else None,
         codebook=codebook,
         tokens=stack(calls, n_individuals),
         notes=notes,
         columns={
-            cells[0]: Column(cells[2 + mapped :], table.name, [line] * n_individuals, table.decimal_comma)
+            cells[0]: Column(cells[2 + mapped :], table.name, [line] * n_individuals, table.decimal)
             for line, cells in traits
         },
         marker_lines=lines,

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from scanfit.io.table import number
+from scanfit.io.numbers import number
 from scanfit.qtl.cross import AA, AB, BB, FEMALE, MALE, NO_CALL, NOT_AA, NOT_BB, UNKNOWN_SEX
 from scanfit.qtl.reading.draft import Draft
 from scanfit.runtime.arrays import Array
@@ -52,7 +52,7 @@ def _cells(draft: Draft, given: Sequence[str] | None, name: str) -> Array | None
         return None
 
     def spelled(cell: str) -> str:
-        value = number(cell, decimal_comma=True)
+        value = number(cell, "both")
         return cell.lower() if value is None else f"{value:g}"
 
     return np.array(["" if cell in draft.missing else spelled(cell) for cell in given])

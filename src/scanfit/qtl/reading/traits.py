@@ -4,7 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from scanfit.io.table import Table, number, numbers, require_unique
+from scanfit.io.numbers import number, numbers
+from scanfit.io.table import Table, require_unique
 from scanfit.qtl.cross import Traits
 from scanfit.qtl.reading.draft import Column
 from scanfit.runtime.errors import InputError, Notes, counted, listing
@@ -30,6 +31,7 @@ def join_table(
     id_name: str = "id",
 ) -> dict[str, Column]:
     """The table's columns in the order of `ids`. Its orientation is found from them if not given."""
+    table.require_memory(100)
     lines, rows = zip((table.header_line, table.header), *table, strict=True)
     known = set(ids)
     candidates = []  # (IDs in common, transposed, index of the ID column)
@@ -52,7 +54,7 @@ def join_table(
         if column[0] in present:
             notes.warn(f"The column '{column[0]}' of {table.name} replaces the one of that name read before.")
         cells = [column[i + 1] if i >= 0 else "" for i in order]
-        joined[column[0]] = Column(cells, table.name, row_lines or [lines[index]] * len(ids), table.decimal_comma)
+        joined[column[0]] = Column(cells, table.name, row_lines or [lines[index]] * len(ids), table.decimal)
     return joined
 
 
@@ -77,11 +79,11 @@ def match_ids(ids: Sequence[str], theirs: Sequence[str], where: str, notes: Note
 def typed_traits(columns: Mapping[str, Column], missing: Collection[str], n_individuals: int) -> Traits:
     values, texts, origins = {}, {}, []
     for name, column in columns.items():
-        if (parsed := numbers(column.cells, missing, column.decimal_comma)) is not None:
+        if (parsed := numbers(column.cells, missing, column.decimal)) is not None:
             values[name] = parsed
             continue
         texts[name] = ["" if cell in missing else cell for cell in column.cells]
-        row = next(i for i, cell in enumerate(texts[name]) if cell and number(cell, column.decimal_comma) is None)
+        row = next(i for i, cell in enumerate(texts[name]) if cell and number(cell, column.decimal) is None)
         place = f"line {column.lines[row]}" if column.lines else f"row {row + 1}"
         origins.append(f"{column.file}, {place}, has '{texts[name][row]}'")
     return Traits(

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement, groupby, product
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
 from scanfit.qtl.sample import Sample, batches, lod_of
 from scanfit.qtl.scans.single import PermutedScan, main_basis, unexplained_on
 from scanfit.qtl.scans.sweep import permuted_block
-from scanfit.qtl.scans.tiles import LinkedPairs, UnlinkedPairs, cut_linked, cut_tiles
+from scanfit.qtl.scans.tiles import LinkedPairs, Tile, UnlinkedPairs, cut_linked, cut_tiles
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.lanes import WIDE
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Workers
 
 STATISTICS = ("full", "fv1", "int", "add", "av1")
@@ -23,6 +26,7 @@ MOST_POSITIONS = 16_000
 _BLOCK_COLUMNS = 256  # right-hand sides in one matrix product
 _ROUND_CELLS = 1 << 22  # permuted values held at a time
 _ROUND_PERMUTATIONS = 4096
+_ROUND_FITS = 1 << 31
 
 Piece: TypeAlias = UnlinkedPairs | LinkedPairs
 
@@ -47,6 +51,15 @@ class PairModel:
     min_distance: float | None = None
 
 
+class _Round(NamedTuple):
+    """Some permutations, under each null model: their right-hand sides, and each chromosome's least RSS1/RSS0."""
+
+    span: tuple[int, int]
+    blocks: dict[bool, Sequence[Floats]]
+    n_targets: dict[bool, int]
+    singles: dict[bool, Floats]
+
+
 def five_lods(full: Floats, additive: Floats, single: Floats) -> Floats:
     """The `STATISTICS` from a chromosome pair's separate maxima."""
     return np.array([full, full - single, full - additive, additive, additive - single])
@@ -62,7 +75,11 @@ class PairScan:
                 f"A two-locus scan takes up to {MOST_POSITIONS:,} grid points, and this has {self.n_positions:,}. "
                 "Choose some chromosomes, a longer step or fewer markers."
             )
+        size = 4 * self.n_positions**2 + 40 * sum(len(part) ** 2 for part in self.genome)
+        require_memory(size, "A two-locus scan of this grid", "Choose some chromosomes, or a longer step.")
         self._linked_pairs = [self._pairs_on(part) for part in self.genome]
+        self._pairs = list(combinations_with_replacement(range(len(self.genome)), 2))
+        self._kept: _Round | None = None
         lengths = np.array(list(map(len, self.genome)))
         self.n_pairs = int(sum(map(len, self._linked_pairs)) + (lengths.sum() ** 2 - lengths @ lengths) // 2)
         if not self.n_pairs:
@@ -81,24 +98,21 @@ class PairScan:
         """Whether this pair of chromosomes has the groups on X in its null model."""
         return self.study.sex_linked if self.model.one_null else self.genome[i].sex_linked or self.genome[j].sex_linked
 
-    def _pieces(self, sample: Sample) -> Iterator[tuple[int, int, Piece]]:
-        """All the work, with the pieces of each pair of chromosomes together."""
-        tiles = []
-        for part in self.genome:
-            scores = sample.scores(part)
-            if part.sex_linked and not self.model.one_null:
-                scores = scores.with_constants(sample.splitters(True)[1:])
-            tiles.append(cut_tiles(scores, sample.modulators, np.arange(len(part))))
-        for i, j in combinations_with_replacement(range(len(self.genome)), 2):
+    def _pieces(self, sample: Sample, pairs: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int, Piece]]:
+        """All the work on some pairs of chromosomes, with the pieces of each pair together."""
+        tiles: dict[int, list[Tile]] = {}
+        for i, j in pairs:
+            for c in {i, j} - set(tiles) if i != j else ():
+                scores = sample.scores(part := self.genome[c])
+                if part.sex_linked and not self.model.one_null:
+                    scores = scores.with_constants(sample.splitters(True)[1:])
+                tiles[c] = cut_tiles(scores, sample.modulators, np.arange(len(part)))
             if i == j:
-                yield from (
-                    (i, j, piece)
-                    for piece in cut_linked(self.genome[i], sample, self._linked_pairs[i], self.model.joint)
-                )
+                tiles.pop(i - 1, None)
+                linked = cut_linked(self.genome[i], sample, self._linked_pairs[i], self.model.joint)
+                yield from ((i, j, piece) for piece in linked)
             else:
                 yield from ((i, j, UnlinkedPairs(*two)) for two in product(tiles[i], tiles[j]))
-            if j == len(self.genome) - 1:
-                tiles[i] = []
 
     def fits(self, sample: Sample) -> Iterator[tuple[int, int, Piece, Floats]]:
         """Each piece with its RSS1/RSS0, additive and full."""
@@ -107,7 +121,7 @@ class PairScan:
         def fit(task: tuple[int, int, Piece]) -> tuple[int, int, Piece, Floats]:
             return *task, task[2].fit(targets[self._on_x(*task[:2])])
 
-        for outcome in self.workers.map(fit, self._pieces(sample)):
+        for outcome in self.workers.map(fit, self._pieces(sample, self._pairs)):
             self.workers.advance(outcome[2].size)
             yield outcome
 
@@ -126,58 +140,72 @@ class PairScan:
 
     def permuted(self) -> Floats:
         """For each permutation, the maxima of the five LODs and of the one-locus LOD: shape (perms, 6)."""
-        sample, shuffles = self.study.sample, self.study.shuffles
-        size = 1
-        if sample.permutes_simply:
-            n_targets = len(sample.null(False).moving) + 1
-            size = min(max(_ROUND_CELLS // (sample.n * n_targets) // WIDE, 1) * WIDE, _ROUND_PERMUTATIONS)
-        maxima = np.zeros((shuffles.count, len(STATISTICS) + 1))
-        with self.workers.stage("Permuting pairs", self.n_pairs * shuffles.count):
-            for span in batches(shuffles.count, size):
-                orders = shuffles.orders(sample, span)
-                singles, pieces = self._sweep(orders) if sample.permutes_simply else self._refit(orders[0])
-                best = np.zeros((len(STATISTICS), len(orders)))
-                for (i, j), group in groupby(pieces, lambda outcome: outcome[:2]):
-                    lowest = np.min([outcome[2] for outcome in group], axis=0)
-                    best = np.maximum(best, self.statistics(i, j, lowest, singles))
-                one = np.min([singles[self._on_x(i, i)][i] for i in range(len(self.genome))], axis=0)
-                maxima[slice(*span)] = np.vstack([best, lod_of(one, sample.n)]).T
+        sample, count, workers = self.study.sample, self.study.shuffles.count, self.workers
+        maxima = np.zeros((count, len(STATISTICS) + 1))
+        with workers.stage("Permuting pairs", count):
+            if count and not sample.permutes_simply:
+                return workers.collect(self._refit, count)[0]
+            # A piece is factored once in each round of permutations, so rounds are long; but one pair of
+            # chromosomes should not take more than a few seconds.
+            size = min(_ROUND_CELLS // (sample.n * (len(sample.null(False).moving) + 1)), _ROUND_PERMUTATIONS)
+            size = max(min(size, max(_ROUND_FITS // max(map(len, self.genome)) ** 2, 256)) // WIDE, 1) * WIDE
+            for span in batches(count, size):
+                own, weight = maxima[slice(*span)], (span[1] - span[0]) / len(self._pairs)
+                for _, (best,) in workers.spread(self._sweep, len(self._pairs), partial(_both, span), weight=weight):
+                    np.maximum(own, best, out=own)
         return maxima
 
-    def _refit(self, order: Ints) -> tuple[dict[bool, Floats], Iterator[tuple[int, int, Floats]]]:
-        sample = self.study.sample.shuffled(order)
-        singles = {on_x: lowest[:, None] for on_x, lowest in self.singles(sample).items()}
-        return singles, ((i, j, fits.reshape(2, -1).min(axis=1, keepdims=True)) for i, j, _, fits in self.fits(sample))
+    def _maxima(self, singles: dict[bool, Floats], pieces: Iterator[tuple[int, int, Floats]]) -> Floats:
+        best = np.zeros((len(STATISTICS) + 1, next(iter(singles.values())).shape[1]))
+        for (i, j), group in groupby(pieces, lambda outcome: outcome[:2]):
+            lowest = np.min([outcome[2] for outcome in group], axis=0)
+            best[:-1] = np.maximum(best[:-1], self.statistics(i, j, lowest, singles))
+        one = np.min([singles[self._on_x(i, i)][i] for i in range(len(self.genome))], axis=0)
+        best[-1] = lod_of(one, self.study.sample.n)
+        return best.T
 
-    def _sweep(self, orders: Ints) -> tuple[dict[bool, Floats], Iterator[tuple[int, int, Floats]]]:
-        sample, count = self.study.sample, len(orders)
-        blocks: dict[bool, Sequence[Floats]] = {}
-        n_targets, singles = {}, {}
+    def _refit(self, span: range) -> Outcome:
+        rows = []
+        for order in self.study.shuffles.orders(self.study.sample, (span.start, span.stop)):
+            sample = self.study.sample.shuffled(order)
+            singles = {on_x: lowest[:, None] for on_x, lowest in self.singles(sample).items()}
+            pieces = ((i, j, fits.reshape(2, -1).min(axis=1, keepdims=True)) for i, j, _, fits in self.fits(sample))
+            rows.append(self._maxima(singles, pieces))
+        return (np.vstack(rows),)
+
+    def _round(self, span: tuple[int, int]) -> _Round:
+        """The latest one is kept."""
+        if (kept := self._kept) is not None and kept.span == span:
+            return kept
+        sample, count = self.study.sample, span[1] - span[0]
+        orders, made = self.study.shuffles.orders(sample, span), _Round(span, {}, {}, {})
         for on_x, y in self._residuals.items():
             targets = np.vstack([sample.null(on_x).moving, y])
-            n_targets[on_x] = len(targets)
             size = max(_BLOCK_COLUMNS // len(targets) // WIDE, 1) * WIDE
-            blocks[on_x] = [permuted_block(targets, orders[slice(*span)]) for span in batches(count, size)]
+            made.n_targets[on_x] = len(targets)
+            made.blocks[on_x] = [permuted_block(targets, orders[slice(*own)]) for own in batches(count, size)]
 
             def single(part: Chromosome, on_x: bool = on_x) -> Floats:
                 scan = PermutedScan(main_basis([part], sample), sample.null(on_x))
-                return np.concatenate([scan.lowest(block, n_targets[on_x]) for block in blocks[on_x]])[:count]
+                return np.concatenate([scan.lowest(block, made.n_targets[on_x]) for block in made.blocks[on_x]])[:count]
 
-            singles[on_x] = np.array(list(self.workers.map(single, self.genome)))
+            made.singles[on_x] = np.array(list(self.workers.map(single, self.genome)))
+        self._kept = made
+        return made
 
-        def sweep(task: tuple[int, int, Piece]) -> tuple[int, int, Floats, int]:
+    def _sweep(self, task: tuple[tuple[int, int], range]) -> Outcome:
+        """A round's maxima on some pairs of chromosomes."""
+        (span, own), sample = task, self.study.sample
+        _, blocks, n_targets, singles = self._round(span)
+
+        def sweep(task: tuple[int, int, Piece]) -> tuple[int, int, Floats]:
             i, j, piece = task
             on_x = self._on_x(i, j)
-            return (
-                i,
-                j,
-                piece.lowest(sample.null(on_x).fixed, blocks[on_x], n_targets[on_x])[:, :count],
-                piece.size,
-            )
+            return i, j, piece.lowest(sample.null(on_x).fixed, blocks[on_x], n_targets[on_x])[:, : span[1] - span[0]]
 
-        def outcomes() -> Iterator[tuple[int, int, Floats]]:
-            for i, j, lowest, size in self.workers.map(sweep, self._pieces(sample)):
-                self.workers.advance(size * count)
-                yield i, j, lowest
+        pieces = self._pieces(sample, self._pairs[own.start : own.stop])
+        return (self._maxima(singles, self.workers.map(sweep, pieces)),)
 
-        return singles, outcomes()
+
+def _both(first: Any, second: Any) -> tuple[Any, Any]:
+    return first, second

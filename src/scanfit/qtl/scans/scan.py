@@ -18,8 +18,8 @@ from scanfit.qtl.scans.intervals import bayes_interval, drop_interval, require_i
 from scanfit.qtl.scans.single import main_basis, permuted_maxima, stretches, unexplained_on
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,12 +133,12 @@ def scan(
         The LOD drop and the Bayes probability of the support intervals.
     """
     require_interval_options(drop, prob)
-    study = Study(cross, trait, design, grid, perms, seed)
+    study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run))
     sample = study.sample
     study.require_room(1, 0)
     chromosomes, positions_cm, markers = grid_table(study.genome)
     curves, maxima = [], np.zeros(perms)
-    with workers_for(run) as workers, workers.stage("Scanning", len(positions_cm) * (perms + 1)):
+    with study.workers(run, ScanResult.kind) as workers, workers.stage("Scanning", len(positions_cm) * (perms + 1)):
         for part in stretches(study.genome, study.cross.n_individuals):
             null, residual = sample.null(part[0].sex_linked), study.residual(part[0].sex_linked)
             basis = main_basis(part, sample)

@@ -17,8 +17,8 @@ from scanfit.qtl.sample import lod_of
 from scanfit.qtl.scans.pairs import STATISTICS, PairModel, PairScan
 from scanfit.qtl.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -147,12 +147,12 @@ def scan2(
     As in R/qtl, two loci on one chromosome interact through their joint genotype probabilities.
     The parameters are those of `scan`.
     """
-    study = Study(cross, trait, design, grid, perms, seed)
+    study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run))
     study.require_room(2, 1)
     chromosomes, positions_cm, _ = grid_table(study.genome)
     starts = boundaries(chromosomes)
     places, lods = [], []
-    with workers_for(run) as workers:
+    with study.workers(run, Scan2Result.kind) as workers:
         pairs = PairScan(study, PairModel(), workers)
         singles = pairs.singles(study.sample)
         surface = np.zeros((len(chromosomes), len(chromosomes)), np.float32)

@@ -11,6 +11,7 @@ from scanfit.qtl.sample import TOLERANCE, Null, Sample, Shuffles, batches, lod_o
 from scanfit.qtl.scans.single_kernels import factor_positions, fill_blocks, regress_positions
 from scanfit.qtl.scans.sweep import permuted_block, products, sweep_all, workspace
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, round_up
+from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.lanes import WIDE
 from scanfit.runtime.workers import Workers
 
@@ -134,9 +135,10 @@ def permuted_maxima(
                 [scores.unexplained(sample.shuffled(order), null, residual[None]).min() for order in orders]
             )
 
-    parts = []
-    spans = batches(shuffles.count, _BATCH if sample.permutes_simply else 16)
-    for part in workers.map(lambda span: lowest(shuffles.orders(sample, span)), spans):
-        parts.append(part)
-        workers.advance(len(part) * sum(map(len, run)))
-    return lod_of(np.concatenate([np.empty(0), *parts]), sample.n)
+    spans = list(batches(shuffles.count, _BATCH if sample.permutes_simply else 16))
+
+    def work(own: range) -> Outcome:
+        return (np.concatenate(list(workers.map(lambda i: lowest(shuffles.orders(sample, spans[i])), own))),)
+
+    weight = sum(map(len, run)) * shuffles.count / len(spans)
+    return lod_of(workers.collect(work, len(spans), weight=weight)[0], sample.n)

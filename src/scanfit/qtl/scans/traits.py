@@ -1,10 +1,10 @@
 """`scan_traits`: one-locus scans of many traits in one call."""
 
+import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from scanfit.qtl.sample import Covariates, Sample, Shuffles, batches, lod_of, n_
 from scanfit.qtl.scans.intervals import drop_interval, require_interval_options
 from scanfit.qtl.scans.single import main_basis, permuted_maxima, released, stretch_of, stretches
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError, Notes, counted, listing
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import Workers, workers_for
+from scanfit.runtime.workers import Serial, workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,6 +112,13 @@ class TraitsResult(Result):
         draw_traits(figure, self)
 
 
+class _Remarks(NamedTuple):
+    """By trait: why it could not be scanned, and which covariates were dropped for it."""
+
+    problems: dict[str, str]
+    redundant: dict[str, list[str]]
+
+
 class _Scanner:
     def __init__(
         self, cross: Cross, design: Design, grid: Grid | None, notes: Notes, perms: int, seed: int | None
@@ -119,6 +128,8 @@ class _Scanner:
         self.sex_linked = any(part.sex_linked for part in self.genome)
         self.shuffles = Shuffles(perms, significance.permutation_seed(perms, seed), self.sex_linked)
         self.runs = stretches(self.genome, cross.n_individuals)
+        cells = sum(len(part) * (part.n_states - 1) for part in self.genome) * cross.n_individuals
+        require_memory(8 * cells, "Scanning many traits on this grid", "Choose some chromosomes, or a longer step.")
         self.stretches = [stretch_of(run) if perms else released(run) for run in self.runs]
         self.chromosomes, self.positions_cm, _ = grid_table(self.genome)
         self.problems: dict[str, str] = {}
@@ -148,7 +159,32 @@ class _Scanner:
                 room -= stop - start
         return counts, tasks
 
-    def scan(self, rows: Ints, members: list[int], traits: Sequence[str]) -> Iterator[tuple[int, Floats, Floats]]:
+    def task(self, groups: list[tuple[Ints, list[int]]], traits: Sequence[str], min_lod: float, drop: float) -> Outcome:
+        """The traits' numbers, curves and thresholds; rows for `Peaks`; and what `remember` takes."""
+        starts, remarks = boundaries(self.chromosomes), _Remarks({}, {})
+        numbers, curves, levels, peaks = [], [], [], []
+        for number, curve, maxima in (item for group in groups for item in self._scan(*group, traits, remarks)):
+            numbers.append(number)
+            curves.append(curve)
+            levels.append(significance.threshold(maxima, 0.05) if len(maxima) else np.nan)
+            tops = np.maximum.reduceat(curve, starts[:-1])
+            for i in np.argsort(-tops, kind="stable")[: max(np.sum(tops >= min_lod), 1)]:
+                own = slice(starts[i], starts[i + 1])
+                interval = drop_interval(self.positions_cm[own], curve[own], drop)
+                p = float(significance.p_values(maxima, tops[i])) if len(maxima) else np.nan
+                peaks.append((number, starts[i] + curve[own].argmax(), tops[i], *interval, p))
+        lods = np.array(curves, "<f4").reshape(-1, starts[-1])
+        text = np.frombuffer(json.dumps(remarks).encode() + b"\n", np.uint8)
+        return np.array(numbers, np.int64), lods, np.array(levels, float), np.reshape(peaks, (-1, 6)), text
+
+    def remember(self, remarks: Array) -> None:
+        for problems, redundant in map(json.loads, remarks.tobytes().splitlines()):
+            self.problems |= problems
+            self.redundant |= redundant
+
+    def _scan(
+        self, rows: Ints, members: list[int], traits: Sequence[str], remarks: _Remarks
+    ) -> Iterator[tuple[int, Floats, Floats]]:
         """For traits that share their individuals: each one's number, LOD curve and permutation maxima."""
         values, sample = {}, None
         for number in members:
@@ -162,7 +198,7 @@ class _Scanner:
                     )
                 values[number] = sample.values_of(traits[number])
             except InputError as error:
-                self.problems[traits[number]] = str(error)
+                remarks.problems[traits[number]] = str(error)
         if sample is None or not values:
             return
         matrix = np.array(list(values.values()))
@@ -174,10 +210,10 @@ class _Scanner:
         curves = lod_of(np.hstack(parts) if len(parts) > 1 else parts[0], sample.n)
         for row, (number, curve) in enumerate(zip(values, curves, strict=True)):
             if not residuals[self.sex_linked][row].any():
-                self.problems[traits[number]] = str(sample.nothing_to_map(traits[number], matrix[row]))
+                remarks.problems[traits[number]] = str(sample.nothing_to_map(traits[number], matrix[row]))
                 continue
             if sample.redundant:
-                self.redundant[traits[number]] = sample.redundant
+                remarks.redundant[traits[number]] = sample.redundant
             maxima = np.zeros(self.shuffles.count)
             for run, stretch in zip(self.runs, self.stretches, strict=True) if len(maxima) else ():
                 on_x = stretch.sex_linked
@@ -190,7 +226,7 @@ class _Scanner:
                         sample.null(on_x),
                         residuals[on_x][row],
                         self.shuffles,
-                        Workers(1),
+                        Serial(),
                     ),
                 )
             yield number, curve, maxima
@@ -228,10 +264,18 @@ def scan_traits(
     cross, design = as_cross(cross), design or Design()
     notes = Notes(cross.notes)
     chosen = _choose(cross, traits, design, notes)
-    with workers_for(run) as workers, ExitStack() as stack:
-        scanner = _Scanner(cross, design, grid, notes, perms, seed)
-        starts, positions_cm = boundaries(scanner.chromosomes), scanner.positions_cm
-        spans = [slice(*ends) for ends in pairwise(starts)]
+    scanner = _Scanner(cross, design, grid, notes, perms, resumed_seed(seed, run))
+    options = {
+        "design": design,
+        "grid": grid or cross.grid,
+        "cross_type": cross.cross_type,
+        "perms": perms,
+        "min_lod": min_lod,
+        "drop": drop,
+    }
+    identity = {"job": TraitsResult.kind, "cross": cross, "traits": chosen, "seed": scanner.shuffles.seed, **options}
+    with workers_for(run, **identity) as workers, ExitStack() as stack:
+        positions_cm = scanner.positions_cm
         shape = len(chosen), len(positions_cm)
         curves: Any = None
         if out is not None:
@@ -241,45 +285,31 @@ def scan_traits(
                 ("trait", "position"),
             )
         elif shape[0] * shape[1] <= MOST_CELLS_IN_MEMORY:
+            require_memory(4 * shape[0] * shape[1], "Holding every trait's curve", "Stream them to a file with --out.")
             curves = np.full(shape, np.nan, np.float32)
-        thresholds = np.full(len(chosen), np.nan)
-
-        def work(task: list[tuple[Ints, list[int]]]) -> list[tuple[int, Array, list[tuple[Any, ...]]]]:
-            done = []
-            for number, curve, maxima in (
-                item for rows, members in task for item in scanner.scan(rows, members, chosen)
-            ):
-                thresholds[number] = significance.threshold(maxima, 0.05) if perms else np.nan
-                tops = np.maximum.reduceat(curve, starts[:-1])
-                peaks = []
-                for i in np.argsort(-tops, kind="stable")[: max(np.sum(tops >= min_lod), 1)]:
-                    interval = drop_interval(positions_cm[spans[i]], curve[spans[i]], drop)
-                    p = float(significance.p_values(maxima, tops[i])) if perms else np.nan
-                    peaks.append((number, starts[i] + curve[spans[i]].argmax(), tops[i], *interval, p))
-                done.append((number, curve.astype("<f4"), peaks))
-            return done
-
+        thresholds, tables = np.full(len(chosen), np.nan), []
         counts, tasks = scanner.chunks(chosen)
-        rows: list[tuple[Any, ...]] = []
-        with workers.stage("Scanning traits", len(chosen)):
-            for done in workers.map(work, tasks):
-                workers.advance(len(done))
-                for number, curve, peaks in done:
-                    rows += peaks
-                    if out is not None:
+
+        def work(span: range) -> Outcome:
+            done = list(workers.map(lambda i: scanner.task(tasks[i], chosen, min_lod, drop), span))
+            return tuple(map(np.concatenate, zip(*done, strict=True)))
+
+        with workers.stage("Scanning traits", len(tasks)):
+            for _, (numbers, lods, levels, peaks, remarks) in workers.spread(
+                work, len(tasks), most=256 if perms else 8 * workers.threads
+            ):
+                thresholds[numbers] = levels
+                tables.append(peaks)
+                scanner.remember(remarks)
+                if out is not None:
+                    for number, curve in zip(numbers, lods, strict=True):
                         curves.id.write_direct_chunk((number, 0), curve)
-                    elif curves is not None:
-                        curves[number] = curve
+                elif curves is not None:
+                    curves[numbers] = lods
         problems = tuple(scanner.problems.get(name, "") for name in chosen)
         _report(chosen, problems, scanner.redundant, notes)
-        options = {
-            "design": design,
-            "grid": grid or cross.grid,
-            "cross_type": cross.cross_type,
-            "perms": perms,
-            "min_lod": min_lod,
-            "drop": drop,
-        }
+        table = np.vstack(tables)
+        trait, point, *columns = table[np.argsort(table[:, 0], kind="stable")].T.copy()
         result = TraitsResult(
             traits=chosen,
             n=counts,
@@ -288,7 +318,7 @@ def scan_traits(
             chromosomes=scanner.chromosomes,
             positions_cm=positions_cm,
             lod=curves if out is None else None,
-            peak_table=Peaks(*map(np.array, zip(*sorted(rows, key=lambda row: row[0]), strict=True))),
+            peak_table=Peaks(trait.astype(np.int64), point.astype(np.int64), *columns),
             notes=tuple(notes),
             provenance=provenance(options, cross.inputs, scanner.shuffles.seed if perms else None),
         )

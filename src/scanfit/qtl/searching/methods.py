@@ -17,6 +17,7 @@ from scanfit.qtl.searching.wiring import Pairs, as_array, relabelled, wirings_of
 from scanfit.runtime.arrays import Array, Floats, Ints, aligned_zeros, round_up
 from scanfit.runtime.errors import InputError, unknown
 from scanfit.runtime.lanes import NARROW, WIDE
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Workers
 
 # Each DIRECT method's local phase, and its pG from Table 1 of Ljungberg et al. (2010).
@@ -91,6 +92,11 @@ class Plan:
         )
         self.domain = None
         if method not in ("forward", "exhaustive") and self.n_boxes <= MOST_BOXES:
+            require_memory(
+                self.n_boxes * (60 + 24 * n_loci),
+                f"A search from {self.n_boxes:,} boxes",
+                "Choose fewer loci or chromosomes.",
+            )
             self.domain = space.domain(n_loci, len(self.wirings))
 
     def expected_fits(self, n_points: int) -> float:
@@ -109,12 +115,12 @@ class Searcher:
             space, fixed, plan.n_columns, bool(plan.pairs), n_traits * plan.expected_fits(len(space.axis))
         )
 
-    def run(self, values: Floats, effort: float, alone: bool) -> Found:
-        """Search for values of shape (traits, moving covariates + 1, individuals).
+    def run(self, values: Floats, effort: float, alone: bool, targets: Floats | None = None) -> Found:
+        """Search for values of shape (traits, moving covariates + 1, individuals), whose `targets` may be known.
 
         A trait that is `alone` has all threads to itself, and gets a bound if it is not certified.
         """
-        plan, targets = self.plan, self.fitter.targets(values)
+        plan, targets = self.plan, self.fitter.targets(values) if targets is None else targets
         if plan.method in DIRECT_METHODS:
             return self._direct(targets)
         if plan.method == "forward":

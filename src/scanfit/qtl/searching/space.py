@@ -17,9 +17,11 @@ from scanfit.qtl.searching.lattice import Lattice, Slides, settle_trait
 from scanfit.runtime.arrays import Array, Floats, Ints, padded
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.lanes import WIDE
+from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Workers
 
 LARGEST_GRAM = 10_000  # extended basis vectors: 800 MB
+_WAY_OUT = "Choose some chromosomes, or use fewer markers."
 _CLOSEST_CM = 1e-3  # loci at one place would be one locus
 
 
@@ -32,6 +34,8 @@ class Space:
                 f"The least distance between loci must be 0 or a positive number of cM, not {min_distance}."
             )
         self.genome, self.sample, self.min_distance = genome, sample, min_distance
+        cells = sum(len(part.marker_places) * (2 * part.n_states - 3) for part in genome) * sample.n
+        require_memory(32 * cells, "A search on this cross", _WAY_OUT)
         self._layers = [len(sample.splitters(part.sex_linked)) for part in genome]
         places = [part.distinct_places() for part in genome]
         bases = [sample.scores(part) for part in genome]
@@ -138,6 +142,7 @@ class Fitter:
         self.space, self.fixed, self._extended = space, fixed, None
         gram = np.empty((0, 0))
         if size <= LARGEST_GRAM and (not interacting or saving > size**2 * (0.025 * n + 3)):
+            require_memory(8 * size * (size + 3 * n), "This search's table of products", _WAY_OUT)
             if interacting:
                 vectors = np.vstack([vectors, *(vectors[: high + 1] * vectors[high] for high in range(count))])
             extended = (vectors[:, None] * modulators).reshape(size, n)
