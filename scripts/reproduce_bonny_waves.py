@@ -37,7 +37,9 @@ def table(form, data, seed):
 def diagnostics(wave, seed):
     problem, rng = tomllib.loads((DATA / "bonny_wave.toml").read_text()), np.random.default_rng(seed)
     noisy = {name: np.maximum(y + rng.normal(0, 0.05 * np.ptp(y), len(y)), 0) for name, y in wave.items()}
-    still = problem | {"parameters": problem["parameters"] | dict.fromkeys(("Dd", "Dde", "De"), {"min": 0, "max": 0})}
+    still = problem | {
+        "parameters": problem["parameters"] | {name: {"min": 0, "max": 0} for name in ("Dd", "Dde", "De")}
+    }
     print("\nDurbin-Watson of MinD, of MinE, and of the equation for cde as lambda goes to 0")
     for label, model, data, theirs in (
         ("noisy data", problem, noisy | {"z": wave["z"]}, "1.39 2.12 1.43"),

@@ -35,8 +35,7 @@ class Command:
         """The one line that bad input gets."""
         printed = self(*arguments, "--quiet", status=2)
         assert printed.out == ""
-        # The notice of compiling, which an earlier command in this process asked for, is not part of it.
-        lines = [line for line in printed.err.splitlines() if not line.startswith("Compiling")]
+        lines = printed.err.splitlines()
         assert len(lines) == 1 and lines[0].startswith("Error: ")
         return lines[0]
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -111,15 +112,17 @@ def print_notes(notes: Iterable[str], quiet: bool) -> None:
             print(note, file=sys.stderr)
 
 
-def announce_compiling() -> None:
-    from scanfit.runtime import jit
+class _ToStderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
 
-    jit.announce_compiling()
+
+def announce_compiling(quiet: bool) -> None:
+    logging.getLogger("scanfit.compiling").handlers = [] if quiet else [_ToStderr()]
 
 
 def run_options(threads: int | None, quiet: bool) -> Run:
-    if not quiet:
-        announce_compiling()
+    announce_compiling(quiet)
     return Run(threads=threads, progress=not quiet)
 
 
@@ -134,8 +137,7 @@ class Export:
         return [self.csv, self.plot]
 
     def check(self, *inputs: Path | None) -> None:
-        if not self.quiet:
-            announce_compiling()
+        announce_compiling(self.quiet)
         if self.plot:
             require_plot_format(self.plot)
         check_outputs(self._files(), inputs)

@@ -64,6 +64,7 @@ class Plan(NamedTuple):
     persist: int  # whether a failure is followed by other methods, and then a search
     draws: Floats  # (1 or curves, draws, free, 4)
     n_descents: int  # from the best of the draws
+    lanes: int  # a formula is quickest on a multiple of so many points
     precision: float = 0.0  # a step of this many standard errors is the last; 0 goes on to rounding error
 
 
@@ -98,7 +99,7 @@ def fit_block(data: Any, number: int, pulse: Any) -> float:
         np.zeros((1, width)),
         np.zeros((max(p, 1), width)),
     )
-    curve = Curve(plan.function, plan.family, np.zeros(1, np.int64), rows[0], rows[1], rows[2], rows[3], parameters, p)
+    curve = Curve(plan.function, plan.family, np.zeros(2, np.int64), rows[0], rows[1], rows[2], rows[3], parameters, p)
     problem, limits = Problem(plan.objective, pointer_to(curve)), plan.limits
     pinned = Limits(np.zeros(p), np.zeros(p), limits.normals, limits.offsets)
     work = np.zeros((4, max(p, 4))), np.zeros((plan.n_descents, p + 1))
@@ -117,7 +118,7 @@ def _fit_all(
         if pulse[STOP]:
             return
         x, errors = fits.values[c], fits.errors[c]
-        status, squares = _gather(block.points, c, curve)
+        status, squares = _gather(block.points, c, curve, plan.lanes)
         method, most, tolerance, _, typical = plan.rules
         rules = Rules(method, most, tolerance, 1e-31 * squares, typical)
         first = Rules(method, most, max(tolerance, plan.precision**2 / max(curve.size[0], 1)), rules.floor, typical)
@@ -227,7 +228,7 @@ def _last_step(plan: Plan, x: Floats, step: Floats, errors: Floats) -> None:
 
 
 @inline
-def _gather(points: Points, c: int, curve: Curve) -> tuple[int, float]:
+def _gather(points: Points, c: int, curve: Curve, lanes: int) -> tuple[int, float]:
     """Copy a curve's usable points. Returns a status, or -1 if they will do; and their weighted sum of squares."""
     first, n, sound, squares = points.first[c], 0, True, 0.0
     for k in range(np.uint64(first), np.uint64(points.first[c + 1])):
@@ -241,9 +242,11 @@ def _gather(points: Points, c: int, curve: Curve) -> tuple[int, float]:
             squares += weight * y * y
             sound &= weight > 0.0 and (curve.family == NORMAL or y >= 0.0) and (curve.family != BINOMIAL or y <= 1.0)
             n += 1
-    curve.size[0] = n
+    curve.size[0], curve.size[1] = n, -(-n // lanes) * lanes
     for k in range(n, (n // NARROW + 1) * NARROW):
         curve.values[0, k] = 0.0
+        for i in range(len(curve.inputs)):
+            curve.inputs[i, k] = curve.inputs[i, max(n - 1, 0)]
         for row in range(len(curve.points)):
             curve.points[row, k] = 0.0
         for row in range(len(curve.slopes)):

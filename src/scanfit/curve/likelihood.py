@@ -25,7 +25,7 @@ class Curve(NamedTuple):
 
     function: Pointwise
     family: int
-    size: Ints  # one number: the points in use
+    size: Ints  # the points in use; and those that are evaluated, with the last one repeated
     inputs: Floats
     points: Floats
     values: Floats
@@ -42,7 +42,7 @@ def half_deviance(data: Any, x: Any, slope: Any, curvature: Any) -> float:
         curve.parameters[a], slope[a] = x[a], 0.0
         for b in range(a + 1):
             curvature[a * p + b] = 0.0
-    evaluate(curve.function, curve.inputs, 0, n, curve.parameters, curve.values, slopes, 1)
+    evaluate(curve.function, curve.inputs, 0, curve.size[1], curve.parameters, curve.values, slopes, 1)
     if curve.family == NORMAL:
         squares, weights = splat(0.0, NARROW), WEIGHT
         for k in range(0, n, NARROW):
@@ -106,7 +106,7 @@ def _repair(curve: Curve, row: int, a: int) -> None:
     """Take a difference where the value is finite but the formula for its derivative is not, as at a dose of 0."""
     at = curve.parameters[a]
     h = CENTRAL_STEP * (abs(at) if at != 0.0 else 1.0)
-    for k in range(curve.size[0]):
+    for k in range(curve.size[1]):
         if not abs(curve.slopes[row, k]) < math.inf:
             value, ends, width = curve.values[0, k], 0.0, 0.0
             for side in (-1.0, 1.0):

@@ -9,6 +9,7 @@ from scanfit.curve.options import Solver
 from scanfit.optimize import status
 from scanfit.optimize.newton import METHODS, Rules
 from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.lanes import NARROW
 from scanfit.runtime.workers import Workers
 
 _POINTS_IN_TASK = 40_000
@@ -42,6 +43,7 @@ def make_plan(model: Model, family: str, known_errors: bool, solver: Solver, inp
         persist=int(solver.method == "auto"),
         draws=np.random.default_rng(0).random((1, 48 * min(p, 6), p, 4)),
         n_descents=2 + min(p, 6),
+        lanes=NARROW if model.curve else 1,
     )
 
 

@@ -53,8 +53,12 @@ def _exp(builder: Any, x: Any) -> Any:
     return builder.select(builder.fcmp_ordered("ord", x, x), builder.fmul(value, rest), x)
 
 
-def _log(builder: Any, x: Any) -> Any:
-    """k ln 2 + 2 atanh((m - 1)/(m + 1)), where x = 2^k m and m is within a factor of root two of 1."""
+def _log_of_size(builder: Any, x: Any) -> Any:
+    """k ln 2 + 2 atanh((m - 1)/(m + 1)), where |x| = 2^k m and m is within a factor of root two of 1.
+
+    A power and the logarithm in its derivative both come through here, so LLVM computes it once.
+    """
+    x = _call(builder, "fabs", x)
     bits = builder.bitcast(_where(builder, x, "<", _SMALLEST_NORMAL, builder.fmul(x, _DOUBLE(2.0**54)), x), _LONG)
     whole = builder.ashr(builder.sub(bits, builder.bitcast(_DOUBLE(math.sqrt(0.5)), _LONG)), _LONG(52))
     m = builder.bitcast(builder.sub(bits, builder.shl(whole, _LONG(52))), _DOUBLE)
@@ -66,8 +70,12 @@ def _log(builder: Any, x: Any) -> Any:
     return _where(builder, x, ">", 0.0, value, _where(builder, x, "==", 0.0, -math.inf, math.nan))
 
 
+def _log(builder: Any, x: Any) -> Any:
+    return _where(builder, x, "<", 0.0, math.nan, _log_of_size(builder, x))
+
+
 def _power(builder: Any, base: Any, exponent: Any) -> Any:
-    size = _exp(builder, builder.fmul(exponent, _log(builder, _call(builder, "fabs", base))))
+    size = _exp(builder, builder.fmul(exponent, _log_of_size(builder, base)))
     half = builder.fmul(exponent, _DOUBLE(0.5))
     whole, even = (builder.fcmp_ordered("==", x, _call(builder, "rint", x)) for x in (exponent, half))
     negative = builder.select(whole, builder.select(even, size, builder.fneg(size)), _DOUBLE(math.nan))

@@ -1,5 +1,6 @@
 """What every result can do: print, export, plot, and go to and from HDF5."""
 
+import html
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,6 +56,11 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         return self._text()
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+        warnings = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes if note.startswith("Warning"))
+        return f"<pre>{html.escape(self._text())}</pre>{warnings}"
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""

@@ -120,6 +120,8 @@ def advise(solution: Solution, data: Data, at_bound: Array, undetermined: Array,
         )
     if undetermined.any():
         notes.warn(f"The data do not determine {listing(names[undetermined])}: other values fit as well.")
+    if solution.drifting:
+        notes.warn("The misfit has settled, but the values still drift along a valley. Fix or bound some of them.")
     wavy = (watson < 2 - 6 / np.sqrt(np.bincount(data.observable))) & (solution.ry > 1e-10)
     if wavy.any() and not 0.1 * solution.ry < solution.disagreement < 1e-5:  # or those waves are the grid's
         notes.warn(

@@ -18,7 +18,7 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.workers import Workers
 
 _MOST_UNKNOWNS = 400_000
-_WORK = 6_000_000  # iterations times unknowns
+_ITERATIONS, _WORK = 300, 4_000_000  # in one stretch; and in all, times the unknowns
 _ROUNDING = 1e-26  # of ry, where the model fits exactly
 
 
@@ -61,19 +61,16 @@ class InitialValueLimit(Limit):
         system = build_system(grid, data, interpolate=False)
         if len(candidates) > 1:
             leader = int(np.argmin(solve_limit(system, individuals, self.workers, 40).outcomes[:, 1]))
-        most = min(
-            max(400, _WORK // grid.size[0]), 150 * len(model.names)
-        )  # a model with many ill-determined values crawls along its valleys
-        job = solve_limit(system, individuals[leader : leader + 1], self.workers, most, details=True)
-        solution = Solution(
-            grid,
-            system,
-            individuals[leader],
-            int(job.outcomes[0, 0]),
-            job.outcomes[0, 1],
-            job.fitted[0],
-            job.jacobians[0],
-        )
+        individual, ry, drifting = individuals[leader], np.inf, False
+        for _ in range(max(_WORK // (_ITERATIONS * grid.size[0]), 2)):
+            job = solve_limit(system, individual[None], self.workers, _ITERATIONS, details=True)
+            (outcome, ry, _), before = job.outcomes[0], ry
+            # Ill-determined values can crawl along a valley for ever. A change of ry / n is one unit of chi-squared.
+            drifting = outcome == status.ITERATION_LIMIT and len(data.values) * (before - ry) < 0.01 * ry
+            if drifting or outcome != status.ITERATION_LIMIT:
+                break
+        outcome = status.SINGULAR if drifting else int(outcome)
+        solution = Solution(grid, system, individual, outcome, ry, job.fitted[0], job.jacobians[0], drifting=drifting)
         fitted = np.full(len(data.times), np.nan)
         for e, times in enumerate(data_times(data)):
             states, steps = integrate(model, solution.free, e, times, np.abs(solution.states).max(axis=0))
@@ -86,7 +83,8 @@ class InitialValueLimit(Limit):
 
     def agrees(self, solution: Solution) -> bool:
         """Whether the two differ so little that the misfit is right to about 1e-5, or the curves to 3e-7."""
-        return bool(solution.disagreement <= 1e-10 * solution.ry + 1e-13)
+        settled = solution.stationary and not solution.drifting  # otherwise the misfit is not known so well anyway
+        return bool(solution.disagreement <= (1e-10 if settled else 1e-7) * solution.ry + 1e-13)
 
     def refine(self, solution: Solution) -> Solution:
         """By Simpson's scheme on ever more of the integrator's own steps, which crowd where the solution needs them."""

@@ -30,6 +30,7 @@ class Solution:
     jacobian: Floats
     ry_integrated: float = np.nan
     disagreement: float = np.nan
+    drifting: bool = False  # the misfit has settled, but some values have not
     steps: list[Floats] = field(default_factory=list)  # the times at which the integrator stepped, in each experiment
     reference: Curves | None = None  # the independent solution, if it is costly to find again
 

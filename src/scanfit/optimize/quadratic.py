@@ -18,7 +18,7 @@ from scanfit.runtime.jit import inline, leaf, routine
 from scanfit.runtime.pointers import Callback, call
 
 PIVOT_FLOOR = 1e-14
-SCALE, STEP, NEWTON, TRIAL, SLOPE, TRIAL_SLOPE, SPARE, HELD = range(8)  # rows of `vectors`
+SCALE, STEP, NEWTON, TRIAL, SLOPE, TRIAL_SLOPE, SPARE = range(7)  # rows of `vectors`
 CURVATURE, TRIAL_CURVATURE, FACTORS = range(3)  # of `matrices`
 
 
@@ -46,7 +46,7 @@ def new_model(problem: Problem, limits: Limits) -> Model:
     n, bounded = len(limits.lower), len(limits.offsets) > 0
     for i in range(n):
         bounded |= limits.lower[i] > -math.inf or limits.upper[i] < math.inf
-    return Model(problem, limits, bounded, np.zeros((8, n)), np.zeros((3, n, n)), new_limit_work(limits))
+    return Model(problem, limits, bounded, np.zeros((7, n)), np.zeros((3, n, n)), new_limit_work(limits))
 
 
 @leaf

@@ -1,9 +1,10 @@
 """The one place that sets Numba's options and chooses the cache folder."""
 
 import hashlib
+import logging
 import os
 import re
-import sys
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,6 +14,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.ccallback import CFunc
+
+from scanfit.runtime.linking import LINK_ONLY
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -49,7 +52,7 @@ def uncached_c_function(function: Callable[..., Any], signature: Any) -> Any:
 
 def routine(function: Function) -> Function:
     """Compile a function that kernels call and that allocates."""
-    return cast(Function, _compile(function, _nrt=True, no_cpython_wrapper=True))
+    return cast(Function, _compile(function, _nrt=True, no_cpython_wrapper=True, **LINK_ONLY))
 
 
 def leaf(function: Function) -> Function:
@@ -57,33 +60,30 @@ def leaf(function: Function) -> Function:
 
     It keeps no reference counts: those are atomic, and would cost more than a small fit does.
     """
-    return cast(Function, _compile(function, _nrt=False, no_cpython_wrapper=True))
+    return cast(Function, _compile(function, _nrt=False, no_cpython_wrapper=True, **LINK_ONLY))
 
 
 def inline(function: Function) -> Function:
     """Compile a `leaf` that is always merged into its caller."""
-    return cast(Function, _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True))
+    return cast(Function, _compile(function, _nrt=False, no_cpython_wrapper=True, **LINK_ONLY, forceinline=True))
 
 
 class _FirstCompilation(event.Listener):
-    announced = False
+    """Logs once that a kernel is being compiled. A user's formula takes only a moment, and does not count."""
 
-    def on_start(self, _: Any) -> None:
-        if not self.announced:
-            self.announced = True
-            print(
-                "Compiling for this machine. That takes up to a minute, and only the first run needs it.",
-                file=sys.stderr,
+    def on_start(self, started: Any) -> None:
+        if (started.data["module"], started.data["qualname"]) in _slow_to_compile and not getattr(self, "done", False):
+            self.done = True
+            logging.getLogger("scanfit.compiling").warning(
+                "Compiling for this machine. That takes up to a minute, and only the first run needs it."
             )
 
     def on_end(self, _: Any) -> None:
         pass
 
 
-@cache
-def announce_compiling() -> None:
-    """Say so on stderr, once, if a kernel has to be compiled."""
-    event.register("numba:run_pass", _FirstCompilation())
+_slow_to_compile: set[tuple[str, str]] = set()
+event.register("numba:run_pass", _FirstCompilation())
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
@@ -102,6 +102,8 @@ def _cached(dispatcher: Any, function: Callable[..., Any]) -> Any:
 
     Numba's own check looks at one file, and would miss a change to a callee in another.
     """
+    if function.__module__.startswith("scanfit."):
+        _slow_to_compile.add((function.__module__, function.__qualname__))
     users_choice = numba.config.CACHE_DIR
     with suppress(OSError, RuntimeError):
         folder = cache_root() / _fingerprint(function.__code__.co_filename)
@@ -113,11 +115,21 @@ def _cached(dispatcher: Any, function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+@cache
 def cache_root() -> Path:
+    """Where the home cannot be written, a private temporary folder serves."""
     if chosen := os.environ.get("SCANFIT_CACHE_DIR"):
         return Path(chosen)
-    base = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(base) / "scanfit"
+    with suppress(OSError, RuntimeError):
+        root = Path(numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "scanfit")
+        root.mkdir(parents=True, exist_ok=True)
+        if os.access(root, os.W_OK):
+            return root
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    (root := Path(tempfile.gettempdir(), f"scanfit-cache-{user}")).mkdir(0o700, exist_ok=True)
+    if (found := root.lstat()).st_uid != user or (os.name == "posix" and found.st_mode & 0o077):
+        raise OSError(f"{root} is not private, so the code in it cannot be trusted.")
+    return root
 
 
 @cache
