@@ -68,6 +68,17 @@ def memory():
             print(f"{wells:,} wells from CSV to CSV: {seconds:.2g} s, {peak:.2f} GB", flush=True)
 
 
+def compiling():
+    with tempfile.TemporaryDirectory() as folder:
+        command("assay", "simulate", "--design", "plate", "--csv", plate := Path(folder, "plate.csv"))
+        for name, *flags in (("call",), ("calibrate",), ("infer", "--model", MODEL)):
+            cold, _, warm = (
+                command("assay", name, plate, "--channels", "X,Y", *flags, cold=cold)[0]
+                for cold in (True, False, False)
+            )
+            print(f"assay {name}: first run {cold:.0f} s, later runs {warm:.2g} s", flush=True)
+
+
 if __name__ == "__main__":
     logging.disable()
-    run_cases({case.__name__: case for case in (inference, memory)})
+    run_cases({case.__name__: case for case in (inference, memory, compiling)})

@@ -1,5 +1,6 @@
 """The Bonny model beside CasADi with IPOPT, and SciPy shooting. Needs `pip install ".[bench]"`."""
 
+import itertools
 import logging
 import os
 import time
@@ -18,6 +19,7 @@ from scanfit import Run, ode
 from scanfit.ode.data import read_data
 from scanfit.ode.grid import search_grid
 from scanfit.ode.model import Model
+from scanfit.ode.niches import Brood, r_of
 from scanfit.ode.problem import Problem
 from scanfit.ode.search import Searcher
 from scanfit.runtime.errors import Notes
@@ -155,6 +157,53 @@ def scaling():
         print(f"{grid.nodes[0].size} nodes: {1e6 * seconds:.0f} microseconds a step, {peak / 1e6:.2f} MB", flush=True)
 
 
+def descents():
+    """Both descents on the PDE, from the same random starts, until r at lambda = 1/2 is within 1% of its least.
+
+    Nesterov's descent gets the better of a direct run and a climb through smaller lambdas, and is cut
+    off at 40 times the other's time.
+    """
+    problem, target_odds = Problem(BONNY.with_name("bonny_pde.toml")), 1.0
+    data = read_data(problem, None, Notes())
+    model = Model(problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes())
+    grid = search_grid(model, data, "trapezoid", 1)
+
+    def descend(method, steps, start, climb, goal, limit):
+        """Seconds, and the r reached."""
+        searcher = Searcher(grid, data, ode.Search(method=method, steps=steps), np.random.default_rng(1), Workers(1))
+        momenta = np.append(start, 1.0)[None] if method == "nesterov" else np.ones((1, 1))
+        brood, spent, r = Brood(start[None].copy(), np.ones((1, 2)), np.ones(1), np.full(1, np.inf), momenta), 0, np.inf
+        for odds in itertools.chain(climb, itertools.repeat(target_odds)):
+            brood.odds[:], began = odds, time.perf_counter()
+            r = float(r_of(searcher.descend(brood)[0], np.array(target_odds)))
+            spent, brood.fresh[:] = spent + time.perf_counter() - began, 0
+            if r <= goal or spent > limit:
+                return spent, r
+
+    starts = Searcher(grid, data, ode.Search(), np.random.default_rng(1), Workers(1)).starts(12)
+    least = [descend("gauss-newton", 10, start, [1e-2], 0, 1.5)[1] for start in starts]
+    goal = 1.01 * min(least)
+    descend("nesterov", 1, starts[0], [], np.inf, 0)
+    print(
+        f"{np.sum(np.array(least) <= goal)} of 12 random starts reach r = {goal:.4g} by Gauss-Newton steps", flush=True
+    )
+    for start in starts[np.array(least) <= goal][:2]:
+        ours = descend("gauss-newton", 10, start, [1e-2], goal, 10)[0]
+        tried = [descend("nesterov", 2000, start, climb, goal, 40 * ours) for climb in ([], [1e-2] * 4 + [1e-1] * 4)]
+        peer, reached = min(tried, key=lambda outcome: (max(outcome[1], goal), outcome[0]))
+        note = (
+            ""
+            if reached <= goal
+            else f"the thesis's descent was cut off at r = {reached:.3g}, so this is a lower bound"
+        )
+        report("The same r on the PDE, against the thesis's descent", ours, peer, 20, note=note)
+
+
+def whole_pde():
+    seconds, peak = command("ode", "fit", BONNY.with_name("bonny_pde.toml"), "--seed", 1)
+    print(f"The whole fit of the PDE: {seconds:.0f} s, {peak:.2f} GB (limit 2)", flush=True)
+
+
 def compiling():
     cold, _, warm = (command("ode", "fit", BONNY, cold=cold)[0] for cold in (True, False, False))
     print(f"ode fit: first run {cold:.0f} s, later runs {warm:.2g} s", flush=True)
@@ -162,4 +211,4 @@ def compiling():
 
 if __name__ == "__main__":
     logging.disable()
-    run_cases({case.__name__: case for case in (bonny, scaling, compiling)})
+    run_cases({case.__name__: case for case in (bonny, scaling, descents, whole_pde, compiling)})

@@ -6,7 +6,7 @@ import h5py
 import pytest
 
 import scanfit
-from scanfit import InputError, qtl
+from scanfit import InputError, assay, curve, ode, qtl
 from scanfit.io.output import replacing
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -61,3 +61,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         draft.write_text("half")
         raise OSError(28, "No space left on device")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_every_kind_of_result_has_a_fixture():
+    kinds = {getattr(getattr(job, name), "kind", None) for job in (assay, curve, ode, qtl) for name in job.__all__}
+    assert kinds - {None} == {scanfit.load(path.with_suffix(".h5")).kind for path in STORED}

@@ -24,17 +24,17 @@ def path_of(searcher: Searcher) -> Path:
         """Over lambda, by the trapezoid rule in its log-odds, where the niches are evenly spaced."""
         return float(np.trapezoid(values * lambdas * rest, np.log(odds)))
 
-    # The identities assume that the data can be met exactly. Replicates, or a coarse grid, leave a floor.
-    floor = ry[0] if ry[0] > 0.5 * ry[1] else 0.0
-    excess = np.maximum(ry - floor, 0.0) + (1 - lambdas**2) * ry_hat
+    # The identities assume that the targets can be met exactly. Replicates or given values leave a floor.
+    floor, floor_hat = (part[0] * (part[0] > 0.5 * part[1]) for part in (ry, ry_hat))
+    above, above_hat = np.maximum(ry - floor, 0.0), np.maximum(ry_hat - floor_hat, 0.0)
     identities = [
-        2 * integral(r - rest * floor),
-        integral(excess),
-        integral(r_dx - rest**2 * ry_hat),
+        2 * integral(r - rest * floor - rest**2 * floor_hat),
+        integral(above + (1 - lambdas**2) * above_hat),
+        integral(r_dx - rest**2 * above_hat),
         r_dx[0],
-        integral(excess / lambdas**2),
+        integral((above + (1 - lambdas**2) * above_hat) / lambdas**2),
         ry[-1],
-        floor + integral(r_dx / rest**2 - ry_hat),
+        floor + integral(r_dx / rest**2 - above_hat),
     ]
     if ry_hat.any() and searcher.system.targets.at.nodes.shape[1] > 1:  # the two kinds of target then conflict
         identities = [np.nan] * len(identities)

@@ -19,7 +19,7 @@ SCHEMES: dict[str, list[tuple[int, list[float]]]] = {
     "trapezoid": [(1, [0.5, 0.5])],
     "simpson": [(1, [5 / 12, 8 / 12, -1 / 12]), (2, [-1 / 12, 8 / 12, 5 / 12])],
 }
-_LEAST_NODES = 80
+_LEAST_NODES, _MOST_NODES = 80, 2_000_000
 _LEAST_IN_PDE = (30, 24)  # steps in time, and in space
 _LEAST_FOR_STENCILS = 8
 _SEARCH_EFFORT = 1.2e8  # operations in one factorisation
@@ -119,6 +119,8 @@ def search_grid(
     least = _LEAST_IN_PDE[0] if kind == PARTIAL else max(_LEAST_NODES / count, 24)
     if kind == PARTIAL:  # scattered points do not each need a line of the grid
         shrink = max(resolution(data, e)[0] / len(np.unique(data.times[data.experiment == e])) for e in range(count))
+    if refine and len(np.unique(data.times)) * refine * (refine if kind == PARTIAL else 1) > _MOST_NODES:
+        raise InputError(f"That refinement makes more than {_MOST_NODES:,} nodes. Refine less.")
     while True:
         panels, positions = [], []
         for e, times in enumerate(data_times(data)):

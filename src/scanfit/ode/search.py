@@ -72,7 +72,9 @@ class Searcher:
         if unknowns * max(2 * (width + len(grid.model.names)), 20 * niches) > _MOST_CELLS:
             raise InputError(f"{what} is too large. {_WAY_OUT}")
         require_memory(
-            8 * unknowns * (2 * workers.threads * (width + len(grid.model.names) + 50) + 45 * niches), what, _WAY_OUT
+            200 * niches**2 + 8 * unknowns * (2 * workers.threads * (width + len(grid.model.names) + 50) + 45 * niches),
+            what,
+            _WAY_OUT,
         )
         self.grid, self.system, self.options, self.workers = grid, build_system(grid, data), options, workers
         self.starts, self.steps = Starts(grid, data, self.system, rng), 0

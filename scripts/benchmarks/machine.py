@@ -1,0 +1,57 @@
+"""What the machine can do, to set our kernels against: its matrix-multiply rate, and its gain from a second thread."""
+
+import logging
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from harness import DATA, best_time, run_cases
+from threadpoolctl import threadpool_limits
+
+from scanfit import Run, qtl
+from scanfit.qtl.scans import tiles
+
+
+def multiply_rate(threads):
+    a = np.ones((600, 600))
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        return 20 * 2 * len(a) ** 3 / best_time(lambda: list(pool.map(lambda _: a @ a, range(20))), 5)
+
+
+def multiply():
+    one, two = multiply_rate(1), multiply_rate(2)
+    print(f"Matrix products: {one / 1e9:.0f} GFLOP/s on one thread, {two / 1e9:.0f} on two: {two / one:.2f} times")
+
+
+def pair_kernel():
+    """Operations are counted as the kernel does them, with a multiply-add as two."""
+    tally, sweep, products = np.zeros((2, 2)), tiles.sweep_unlinked, tiles.products
+
+    def counted_sweep(rows, first, models, sizes, *rest):
+        start = time.perf_counter()
+        sweep(rows, first, models, sizes, *rest)
+        (n_second, n_columns, terms), n_shared = models[0].shape, first[0].shape[1]
+        # For each column that is not shared: its right-hand side, the substitution, and its share of the RSS.
+        each = sum(2 * terms - 1 + 2 * j + 3 for j in range(n_shared, n_columns)) + 2
+        tally[0] += time.perf_counter() - start, each * n_second * len(first[0]) * rows.shape[1]
+
+    def counted_products(vectors, block):
+        start, out = time.perf_counter(), products(vectors, block)
+        tally[1] += time.perf_counter() - start, 2 * vectors.size * block.shape[1]
+        return out
+
+    tiles.sweep_unlinked, tiles.products = counted_sweep, counted_products
+    cross = qtl.read_cross(DATA / "qtl" / "hyper.csv").select(skip="X")
+    for perms in (32, 1024):  # the first warms the cache
+        tally[:], start = 0, time.perf_counter()
+        qtl.scan2(cross, "bp", perms=perms, seed=1, run=Run(threads=1))
+    seconds, peak = time.perf_counter() - start, multiply_rate(1)
+    for name, (spent, operations) in zip(("The sweep", "Its products"), tally, strict=True):
+        rate = operations / spent
+        print(f"{name}: {spent / seconds:.0%} of the run, {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of the peak")
+    print(f"The whole run: {tally[:, 1].sum() / seconds / peak:.0%} of the peak, {peak / 1e9:.0f} GFLOP/s", flush=True)
+
+
+if __name__ == "__main__":
+    logging.disable()
+    run_cases({case.__name__: case for case in (multiply, pair_kernel)})
