@@ -17,7 +17,6 @@ import numpy as np
 from harness import command, run_cases
 
 from scanfit import Run, curve, ode, qtl
-from scanfit.runtime.checkpoint import Journal
 
 DATA = Path(__file__).resolve().parents[2] / "data"
 CROSS, X = DATA / "backcross.csv", np.linspace(0.05, 6, 25)
@@ -34,43 +33,30 @@ def inputs(folder):
     cross, rng = qtl.read_cross(CROSS), np.random.default_rng(1)
     traits = {f"t{i}": rng.normal(size=cross.n_individuals) for i in range(40_000)}
     genetic_map = {"chromosomes": cross.marker_chromosomes, "positions_cm": cross.positions_cm}
-    cross = qtl.cross_from_arrays(cross.calls.T, **genetic_map, traits=traits, cross_type="bc", genotypes=(1, 2))
+    calls = np.array(["-", "1", "2"])[cross.calls.T]
+    cross = qtl.cross_from_arrays(calls, **genetic_map, traits=traits, cross_type="bc", genotypes=(1, 2))
     return folder / "curves.h5", qtl.prepare(cross, folder / "traits.h5")
 
 
 def checkpoints():
-    """The time in the journal is measured directly, since it is far below the noise between runs."""
-    spent = []
-
-    def timed(method):
-        def call(*arguments, **options):
-            start = time.perf_counter()
-            method(*arguments, **options)
-            spent.append(time.perf_counter() - start)
-
-        return call
-
-    for name in ("__init__", "add", "close"):
-        setattr(Journal, name, timed(getattr(Journal, name)))
     with tempfile.TemporaryDirectory() as folder:
         (batch, traits), out = inputs(Path(folder)), Path(folder, "out.h5")
         for name, job in {
-            "One-locus permutations": lambda run: qtl.scan(CROSS, "y", perms=500_000, seed=1, run=run),
+            "One-locus permutations": lambda run: qtl.scan(CROSS, "y", perms=1_000_000, seed=1, run=run),
             "Two-locus permutations": lambda run: qtl.scan2(CROSS, "y", perms=3000, seed=1, run=run),
             "Many traits": lambda run: qtl.scan_traits(traits, out=out, run=run),
-            "Niches and a bootstrap": lambda run: ode.fit(DATA / "bonny.toml", bootstrap=500, seed=1, run=run),
+            "Niches and a bootstrap": lambda run: ode.fit(DATA / "bonny.toml", bootstrap=100, seed=1, run=run),
             "A batch of curves": lambda run: curve.fit_many(batch, "michaelis_menten", out=out, run=run),
         }.items():
-            times = []
-            for path in (None, None, Path(folder, "checkpoint")):  # the first warms the cache
-                spent.clear()
+            times = np.zeros((6, 2))
+            for index in np.ndindex(times.shape):  # in turn, so that both meet the same noise
+                for path in (out, journal := Path(folder, "checkpoint")):
+                    path.unlink(missing_ok=True)
                 start = time.perf_counter()
-                job(Run(checkpoint=path))
-                times.append(time.perf_counter() - start)
-            print(
-                f"{name}: {times[1]:.2f} s without, {times[2]:.2f} s with; {sum(spent) / times[2]:.1%} in the journal",
-                flush=True,
-            )
+                job(Run(checkpoint=journal if index[1] else None))
+                times[index] = time.perf_counter() - start
+            without, kept = np.median(times[1:], axis=0)
+            print(f"{name}: {without:.2f} s without, {kept:.2f} s with, {kept / without - 1:+.1%}", flush=True)
 
 
 def datasets(path):
@@ -143,7 +129,6 @@ def too_large(folder):
     yield "curve", "fit", DATA / "bonny.csv", "--model", "MinD ~ " + "exp(" * 500 + "a*t" + ")" * 500
     yield "qtl", "summary", folder / "bomb.zip"
     yield "qtl", "scan", *trait, "--step", 1e-5
-    yield "qtl", "scan", *trait, "--step", 0.0005
     yield "qtl", "scan2", *trait, "--step", 0.05
     yield "qtl", "search", *trait, "--loci", 12, "--method", "direct"
     yield "qtl", "search", *trait, "--loci", 7, "--method", "exhaustive"

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -154,10 +155,12 @@ def parse(text: str, where: str) -> Term:
         raise SyntaxError
 
     try:
+        if max(accumulate((word == "(") - (word == ")") for word in words), default=0) >= DEEPEST:
+            raise RecursionError
         return convert(ast.parse(" ".join(words), mode="eval").body, 0)
     except (RecursionError, MemoryError):
         raise InputError(
-            f"{where}: the formula is nested more than {DEEPEST} deep. Split it into named parts."
+            f"{where}: the formula is nested more than {DEEPEST} deep. Simplify it, or bracket parts of a long sum."
         ) from None
     except SyntaxError:
         raise InputError(

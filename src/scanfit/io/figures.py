@@ -25,5 +25,10 @@ def plain_log_ticks(figure: "Figure") -> None:
     for panel in figure.axes:
         for axis in (panel.xaxis, panel.yaxis):
             if "log" in axis.get_scale():
-                axis.set_major_formatter("{x:g}")
+                axis.set_major_formatter(lambda x, _: f"{x:g}" if 0.01 <= abs(x) < 1e4 or not x else _short(x))
                 axis.set_minor_formatter(LogFormatter())
+
+
+def _short(x: float) -> str:
+    digits, _, power = f"{x:e}".partition("e")
+    return f"{float(digits):g}e{int(power)}"

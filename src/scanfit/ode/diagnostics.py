@@ -40,7 +40,10 @@ def path_of(searcher: Searcher) -> Path:
         identities = [np.nan] * len(identities)
     slopes = slopes_on(model, mesh, population.parents[0, :n_free], states[0])
     defects = (applied(mesh.quotients, states[0].T) - applied(mesh.quadrature, slopes)).T
-    node, state = np.nonzero(~unsolved(mesh))
+    # Between the data, interpolated noise would run in waves too.
+    (near,), (shares,), n = *searcher.system.targets.at, searcher.system.targets.n_measured
+    measured = np.isin(np.arange(len(defects)), near[shares.argmax(axis=0), np.arange(near.shape[1])][:n])
+    node, state = np.nonzero(~unsolved(mesh) & measured[:, None])
     places = mesh.coordinates[: len(model.problem.coordinates), node]
     return Path(
         lambdas,
@@ -55,23 +58,25 @@ def path_of(searcher: Searcher) -> Path:
         defects,
         np.array(identities),
         mesh.coordinates[1] if model.problem.space else None,
-        _durbin_watson(defects[node, state], state, mesh.experiment[node], places),
+        _durbin_watson(defects[node, state], state, defects.shape[1], mesh.experiment[node], places),
     )
 
 
 def durbin_watson(data: Data, fitted: Floats) -> Floats:
     """For each observable: near 2 if its residuals are independent, and near 0 if they run in waves."""
     residuals = (data.values - fitted) * np.sqrt(data.weights)
-    return _durbin_watson(residuals, data.observable, data.experiment, np.array([data.times, data.positions]))
+    return _durbin_watson(
+        residuals, data.observable, len(data.observables), data.experiment, np.array([data.times, data.positions])
+    )
 
 
-def _durbin_watson(residuals: Floats, series: Ints, experiment: Ints, places: Floats) -> Floats:
+def _durbin_watson(residuals: Floats, series: Ints, count: int, experiment: Ints, places: Floats) -> Floats:
     """With two coordinates, the lesser of the statistics along each."""
-    counts, squares, found = np.bincount(series), np.bincount(series, residuals**2), []
+    counts, squares, found = np.bincount(series, minlength=count), np.bincount(series, residuals**2, count), []
     for axis in range(len(places)):
         lines = np.vstack([np.delete(places, axis, 0), experiment, series])
         order = np.lexsort((places[axis], *lines))
-        follows = (np.diff(lines[:, order]) == 0).all(axis=0) & (np.ptp(places[axis]) > 0)
+        follows = (np.diff(lines[:, order]) == 0).all(axis=0) & (places[axis] != places[axis, :1]).any()
         pairs, changes = (
             np.bincount(series[order][1:], follows * each, len(counts)) for each in (1, np.diff(residuals[order]) ** 2)
         )

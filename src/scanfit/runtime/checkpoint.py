@@ -11,6 +11,7 @@ import json
 import math
 import time
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
@@ -93,6 +94,8 @@ class Journal:
         self._reader: BinaryIO | None = None
         self._writer: BinaryIO | None = None
         self._pending: list[tuple[dict[str, Any], Outcome]] = []
+        self._thread = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
         self._kept, self._begun, self._written = 0, time.monotonic(), time.monotonic()
         try:
             if path.exists():
@@ -156,10 +159,19 @@ class Journal:
         now = time.monotonic()
         self._pending.append(({"place": [call, count, span.start, span.stop], "seconds": now - self._begun}, outcome))
         if now - self._written >= 0.7 * INTERVAL:
-            self._write()
+            self._hand_over()
 
-    def _write(self) -> None:
-        pending, self._pending = self._pending, []
+    def _hand_over(self) -> None:
+        """The work goes on while another thread writes. A failure there is raised here, the next time."""
+        if self._writing:
+            self._writing.result()
+        self._writing, self._pending, self._written = (
+            self._thread.submit(self._write, self._pending),
+            [],
+            time.monotonic(),
+        )
+
+    def _write(self, pending: list[tuple[dict[str, Any], Outcome]]) -> None:
         try:
             if self._writer is None and self._kept:
                 self._writer = self.path.open("r+b")
@@ -179,13 +191,12 @@ class Journal:
             raise InputError(
                 f"Cannot write the checkpoint {self.path}: {error.strerror}. Make room, and use --resume."
             ) from None
-        self._written = time.monotonic()
 
     def close(self, interrupted: bool) -> None:
         """A run that has ended within a second leaves no file."""
-        with suppress(InputError, OSError):
-            if self._pending and (interrupted or self._writer):
-                self._write()
+        with suppress(InputError), self._thread:
+            if self._pending and (interrupted or self._writing):
+                self._hand_over()
         for file in filter(None, (self._reader, self._writer)):
             with suppress(OSError):
                 file.close()

@@ -18,7 +18,10 @@ def grid_positions(name: str, markers_cm: Floats, step: float) -> tuple[Floats, 
             f"Chromosome {name} is {offsets[-1]:,.0f} long. Positions must be in cM, and these look like base pairs."
         )
     if step and offsets[-1] / step > MOST_GRID_POINTS:
-        raise InputError(f"A step of {step:g} cM puts over {MOST_GRID_POINTS:,} points on chromosome {name}.")
+        raise InputError(
+            f"A step of {step:g} cM puts {offsets[-1] / step:,.0f} points on chromosome {name}, and the limit is "
+            f"{MOST_GRID_POINTS:,}. Use a longer --step."
+        )
     extra = np.empty(0)
     if step:
         extra = np.minimum(step * np.arange(int(offsets[-1] / step + 1e-10) + 1), offsets[-1])
