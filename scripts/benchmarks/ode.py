@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+import sys
 import time
 import tracemalloc
 import warnings
@@ -22,8 +23,12 @@ from scanfit.ode.model import Model
 from scanfit.ode.niches import Brood, r_of
 from scanfit.ode.problem import Problem
 from scanfit.ode.search import Searcher
+from scanfit.ode.targets import data_curves
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.workers import Workers
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from bonny_waves import TRUTH
 
 BONNY = Path(__file__).resolve().parents[2] / "data" / "bonny.toml"
 T, D, E = np.loadtxt(BONNY.with_suffix(".csv"), delimiter=",", skiprows=1).T
@@ -158,10 +163,10 @@ def scaling():
 
 
 def descents():
-    """Both descents on the PDE, from the same random starts, until r at lambda = 1/2 is within 1% of its least.
+    """Both descents on the PDE, from starts within a factor of 2 of the truth, until r at lambda = 1/2 is least.
 
     Nesterov's descent gets the better of a direct run and a climb through smaller lambdas, and is cut
-    off at 40 times the other's time.
+    off at 25 times the other's time.
     """
     problem, target_odds = Problem(BONNY.with_name("bonny_pde.toml")), 1.0
     data = read_data(problem, None, Notes())
@@ -180,22 +185,25 @@ def descents():
             if r <= goal or spent > limit:
                 return spent, r
 
-    starts = Searcher(grid, data, ode.Search(), np.random.default_rng(1), Workers(1)).starts(12)
-    least = [descend("gauss-newton", 10, start, [1e-2], 0, 1.5)[1] for start in starts]
-    goal = 1.01 * min(least)
-    descend("nesterov", 1, starts[0], [], np.inf, 0)
-    print(
-        f"{np.sum(np.array(least) <= goal)} of 12 random starts reach r = {goal:.4g} by Gauss-Newton steps", flush=True
-    )
-    for start in starts[np.array(least) <= goal][:2]:
-        ours = descend("gauss-newton", 10, start, [1e-2], goal, 10)[0]
-        tried = [descend("nesterov", 2000, start, climb, goal, 40 * ours) for climb in ([], [1e-2] * 4 + [1e-1] * 4)]
-        peer, reached = min(tried, key=lambda outcome: (max(outcome[1], goal), outcome[0]))
-        note = (
-            ""
-            if reached <= goal
-            else f"the thesis's descent was cut off at r = {reached:.3g}, so this is a lower bound"
+    rng, truth = np.random.default_rng(1), np.array([TRUTH[name] for name in model.names])
+    total, bound = data_curves(grid, data).T
+    starts = []
+    for share in (0.25, 0.5, 0.75):  # of the range that eq. E.4 allows
+        ce = (1 - share) * np.maximum(bound - total, 0) + share * bound
+        starts.append(
+            np.append(truth * 2 ** rng.uniform(-1, 1, 11), np.column_stack([total - bound + ce, bound - ce, ce]))
         )
+    goal = 1.01 * min(descend("gauss-newton", 10, start, [1e-2], 0, 3)[1] for start in starts)
+    descend("nesterov", 1, starts[0], [], np.inf, 0)
+    for start in starts:
+        ours, own = descend("gauss-newton", 10, start, [1e-2], goal, 3)
+        target = max(goal, own)
+        tried = [
+            descend("nesterov", 2000, start, climb, target, 25 * ours)
+            for climb in ([], np.repeat([1e-3, 1e-2, 0.1], 3))
+        ]
+        peer, reached = min(tried, key=lambda outcome: (max(outcome[1], target), outcome[0]))
+        note = f"r = {own:.3g}" + f"; the peer was cut off at r = {reached:.3g}" * (reached > target)
         report("The same r on the PDE, against the thesis's descent", ours, peer, 20, note=note)
 
 

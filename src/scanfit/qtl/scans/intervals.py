@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from scanfit.runtime.arrays import Floats
+from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.jit import kernel, leaf
 
 
 def require_interval_options(drop: float, prob: float) -> None:
@@ -13,10 +14,46 @@ def require_interval_options(drop: float, prob: float) -> None:
         raise InputError(f"The Bayes interval's probability must be between 0 and 1, not {prob}.")
 
 
+@kernel
 def drop_interval(positions_cm: Floats, lod: Floats, drop: float) -> tuple[float, float]:
     """The grid points just outside all those within `drop` of the peak."""
-    inside = np.flatnonzero(lod > lod.max() - drop)
-    return positions_cm[max(inside[0] - 1, 0)], positions_cm[min(inside[-1] + 1, len(lod) - 1)]
+    least, low, high = lod[_top(lod)] - drop, 0, len(lod) - 1
+    while low < high and not lod[low] > least:
+        low += 1
+    while high > low and not lod[high] > least:
+        high -= 1
+    return positions_cm[max(low - 1, 0)], positions_cm[min(high + 1, len(lod) - 1)]
+
+
+@leaf
+def _top(values: Floats) -> int:
+    best, highest = 0, values[0]
+    for k in range(len(values)):
+        if values[k] > highest:
+            best, highest = k, values[k]
+    return best
+
+
+@kernel
+def find_peaks(curves: Floats, starts: Ints, positions_cm: Floats, min_lod: float, drop: float, out: Floats) -> int:
+    """Each curve's highest peak, and then those of other chromosomes from `min_lod` up, in falling order.
+
+    A row of `out` gets the curve's number, the point, the LOD and the `drop_interval`. Returns the number of rows.
+    """
+    count, tops, points = 0, np.empty(len(starts) - 1), np.empty(len(starts) - 1, np.int64)
+    for row in range(len(curves)):
+        for c in range(len(tops)):
+            points[c] = starts[c] + _top(curves[row, starts[c] : starts[c + 1]])
+            tops[c] = curves[row, points[c]]
+        for rank in range(len(tops)):
+            c = _top(tops)
+            if rank and not tops[c] >= min_lod:
+                break
+            own = slice(starts[c], starts[c + 1])
+            out[count, 0], out[count, 1], out[count, 2] = row, points[c], tops[c]
+            out[count, 3], out[count, 4] = drop_interval(positions_cm[own], curves[row, own], drop)
+            tops[c], count = -1.0, count + 1
+    return count
 
 
 def bayes_interval(positions_cm: Floats, lod: Floats, prob: float) -> tuple[float, float]:

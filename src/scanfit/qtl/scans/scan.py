@@ -65,7 +65,7 @@ class ScanResult(Result):
         spans = [slice(*ends) for ends in pairwise(boundaries(self.chromosomes))]
         spans.sort(key=lambda span: -self.lod[span].max())
         best = [span.start + self.lod[span].argmax() for span in spans]
-        drops = np.array([drop_interval(self.positions_cm[span], self.lod[span], self.drop) for span in spans])
+        drops = np.array([drop_interval(self.positions_cm[span], self.lod[span], float(self.drop)) for span in spans])
         bayes = np.array([bayes_interval(self.positions_cm[span], self.lod[span], self.prob) for span in spans])
         columns = {"chr": self.chromosomes[best], "pos": self.positions_cm[best], "lod": self.lod[best]}
         columns |= {

@@ -1,35 +1,30 @@
 """`scan_traits`: one-locus scans of many traits in one call."""
 
-import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, creating, label, provenance, write_record
-from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
-from scanfit.qtl.genetics.genome import boundaries, build_genome, grid_table
 from scanfit.qtl.options import Design, Grid, names
 from scanfit.qtl.reading.files import as_cross
-from scanfit.qtl.sample import Covariates, Sample, Shuffles, batches, lod_of, n_locus_columns
-from scanfit.qtl.scans.intervals import drop_interval, require_interval_options
-from scanfit.qtl.scans.single import main_basis, permuted_maxima, released, stretch_of, stretches
+from scanfit.qtl.scans.intervals import require_interval_options
+from scanfit.qtl.scans.scanner import Scanner
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError, Notes, counted, listing
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import Serial, workers_for
+from scanfit.runtime.workers import workers_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHUNK_CELLS = 1 << 19  # traits times positions in one task
 MOST_CELLS_IN_MEMORY = 1 << 28
 
 
@@ -112,126 +107,6 @@ class TraitsResult(Result):
         draw_traits(figure, self)
 
 
-class _Remarks(NamedTuple):
-    """By trait: why it could not be scanned, and which covariates were dropped for it."""
-
-    problems: dict[str, str]
-    redundant: dict[str, list[str]]
-
-
-class _Scanner:
-    def __init__(
-        self, cross: Cross, design: Design, grid: Grid | None, notes: Notes, perms: int, seed: int | None
-    ) -> None:
-        self.covariates = Covariates(cross, design, notes)
-        self.genome = build_genome(cross, grid, notes)
-        self.sex_linked = any(part.sex_linked for part in self.genome)
-        self.shuffles = Shuffles(perms, significance.permutation_seed(perms, seed), self.sex_linked)
-        self.runs = stretches(self.genome, cross.n_individuals)
-        cells = sum(len(part) * (part.n_states - 1) for part in self.genome) * cross.n_individuals
-        require_memory(8 * cells, "Scanning many traits on this grid", "Choose some chromosomes, or a longer step.")
-        self.stretches = [stretch_of(run) if perms else released(run) for run in self.runs]
-        self.chromosomes, self.positions_cm, _ = grid_table(self.genome)
-        self.problems: dict[str, str] = {}
-        self.redundant: dict[str, list[str]] = {}
-
-    def chunks(self, traits: Sequence[str]) -> tuple[Ints, list[list[tuple[Ints, list[int]]]]]:
-        """Each trait's number of individuals; and tasks, as lists of (individuals, traits that have just those)."""
-        patterns: dict[bytes, list[int]] = {}
-        counts = np.zeros(len(traits), np.int64)
-        for number, trait in enumerate(traits):
-            try:
-                rows = self.covariates.rows_for(trait)
-            except InputError as error:
-                self.problems[trait] = str(error)
-                continue
-            counts[number] = len(rows)
-            patterns.setdefault(rows.tobytes(), []).append(number)
-        size = 1 if self.shuffles.count else max(_CHUNK_CELLS // len(self.chromosomes), 3)
-        tasks: list[list[tuple[Ints, list[int]]]] = []
-        room = 0
-        for pattern, members in patterns.items():
-            for start, stop in batches(len(members), size):
-                if stop - start > room:
-                    tasks.append([])
-                    room = size
-                tasks[-1].append((np.frombuffer(pattern, np.int64).copy(), members[start:stop]))
-                room -= stop - start
-        return counts, tasks
-
-    def task(self, groups: list[tuple[Ints, list[int]]], traits: Sequence[str], min_lod: float, drop: float) -> Outcome:
-        """The traits' numbers, curves and thresholds; rows for `Peaks`; and what `remember` takes."""
-        starts, remarks = boundaries(self.chromosomes), _Remarks({}, {})
-        numbers, curves, levels, peaks = [], [], [], []
-        for number, curve, maxima in (item for group in groups for item in self._scan(*group, traits, remarks)):
-            numbers.append(number)
-            curves.append(curve)
-            levels.append(significance.threshold(maxima, 0.05) if len(maxima) else np.nan)
-            tops = np.maximum.reduceat(curve, starts[:-1])
-            for i in np.argsort(-tops, kind="stable")[: max(np.sum(tops >= min_lod), 1)]:
-                own = slice(starts[i], starts[i + 1])
-                interval = drop_interval(self.positions_cm[own], curve[own], drop)
-                p = float(significance.p_values(maxima, tops[i])) if len(maxima) else np.nan
-                peaks.append((number, starts[i] + curve[own].argmax(), tops[i], *interval, p))
-        lods = np.array(curves, "<f4").reshape(-1, starts[-1])
-        text = np.frombuffer(json.dumps(remarks).encode() + b"\n", np.uint8)
-        return np.array(numbers, np.int64), lods, np.array(levels, float), np.reshape(peaks, (-1, 6)), text
-
-    def remember(self, remarks: Array) -> None:
-        for problems, redundant in map(json.loads, remarks.tobytes().splitlines()):
-            self.problems |= problems
-            self.redundant |= redundant
-
-    def _scan(
-        self, rows: Ints, members: list[int], traits: Sequence[str], remarks: _Remarks
-    ) -> Iterator[tuple[int, Floats, Floats]]:
-        """For traits that share their individuals: each one's number, LOD curve and permutation maxima."""
-        values, sample = {}, None
-        for number in members:
-            try:
-                if len(rows) < 3:
-                    raise InputError(f"'{traits[number]}' is known for only {counted(len(rows), 'individual')}.")
-                if sample is None or not values:
-                    sample = Sample(self.covariates, rows)
-                    sample.require_room(
-                        traits[number], self.sex_linked, n_locus_columns(sample, self.genome)[0], "1 locus"
-                    )
-                values[number] = sample.values_of(traits[number])
-            except InputError as error:
-                remarks.problems[traits[number]] = str(error)
-        if sample is None or not values:
-            return
-        matrix = np.array(list(values.values()))
-        residuals = {on_x: sample.null(on_x).residuals(matrix)[0] for on_x in {False, self.sex_linked}}
-        parts = [
-            stretch.unexplained(sample, sample.null(stretch.sex_linked), residuals[stretch.sex_linked])
-            for stretch in self.stretches
-        ]
-        curves = lod_of(np.hstack(parts) if len(parts) > 1 else parts[0], sample.n)
-        for row, (number, curve) in enumerate(zip(values, curves, strict=True)):
-            if not residuals[self.sex_linked][row].any():
-                remarks.problems[traits[number]] = str(sample.nothing_to_map(traits[number], matrix[row]))
-                continue
-            if sample.redundant:
-                remarks.redundant[traits[number]] = sample.redundant
-            maxima = np.zeros(self.shuffles.count)
-            for run, stretch in zip(self.runs, self.stretches, strict=True) if len(maxima) else ():
-                on_x = stretch.sex_linked
-                maxima = np.maximum(
-                    maxima,
-                    permuted_maxima(
-                        run,
-                        main_basis(run, sample),
-                        sample,
-                        sample.null(on_x),
-                        residuals[on_x][row],
-                        self.shuffles,
-                        Serial(),
-                    ),
-                )
-            yield number, curve, maxima
-
-
 def scan_traits(
     cross: Cross | PathLike,
     traits: Sequence[str] | None = None,
@@ -264,7 +139,7 @@ def scan_traits(
     cross, design = as_cross(cross), design or Design()
     notes = Notes(cross.notes)
     chosen = _choose(cross, traits, design, notes)
-    scanner = _Scanner(cross, design, grid, notes, perms, resumed_seed(seed, run))
+    scanner = Scanner(cross, design, grid, notes, perms, resumed_seed(seed, run))
     options = {
         "design": design,
         "grid": grid or cross.grid,

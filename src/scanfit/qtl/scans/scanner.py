@@ -1,0 +1,138 @@
+"""The work of a many-trait scan, in tasks of traits that lack the same individuals."""
+
+import json
+from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from scanfit.qtl import significance
+from scanfit.qtl.cross import Cross
+from scanfit.qtl.genetics.genome import boundaries, build_genome, grid_table
+from scanfit.qtl.options import Design, Grid
+from scanfit.qtl.sample import Covariates, Sample, Shuffles, batches, lod_of, n_locus_columns
+from scanfit.qtl.scans.intervals import find_peaks
+from scanfit.qtl.scans.single import main_basis, permuted_maxima, released, stretch_of, stretches
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.checkpoint import Outcome
+from scanfit.runtime.errors import InputError, Notes, counted
+from scanfit.runtime.memory import require_memory
+from scanfit.runtime.workers import Serial
+
+_CHUNK_CELLS = 1 << 19  # traits times positions in one task
+
+
+class _Remarks(NamedTuple):
+    """By trait: why it could not be scanned, and which covariates were dropped for it."""
+
+    problems: dict[str, str]
+    redundant: dict[str, list[str]]
+
+
+class Scanner:
+    def __init__(
+        self, cross: Cross, design: Design, grid: Grid | None, notes: Notes, perms: int, seed: int | None
+    ) -> None:
+        self.covariates = Covariates(cross, design, notes)
+        self.genome = build_genome(cross, grid, notes)
+        self.sex_linked = any(part.sex_linked for part in self.genome)
+        self.shuffles = Shuffles(perms, significance.permutation_seed(perms, seed), self.sex_linked)
+        self.runs = stretches(self.genome, cross.n_individuals)
+        cells = sum(len(part) * (part.n_states - 1) for part in self.genome) * cross.n_individuals
+        require_memory(8 * cells, "Scanning many traits on this grid", "Choose some chromosomes, or a longer step.")
+        self.stretches = [stretch_of(run) if perms else released(run) for run in self.runs]
+        self.chromosomes, self.positions_cm, _ = grid_table(self.genome)
+        self.problems: dict[str, str] = {}
+        self.redundant: dict[str, list[str]] = {}
+
+    def chunks(self, traits: Sequence[str]) -> tuple[Ints, list[list[tuple[Ints, list[int]]]]]:
+        """Each trait's number of individuals; and tasks, as lists of (individuals, traits that have just those)."""
+        patterns: dict[bytes, list[int]] = {}
+        counts = np.zeros(len(traits), np.int64)
+        for number, trait in enumerate(traits):
+            try:
+                rows = self.covariates.rows_for(trait)
+            except InputError as error:
+                self.problems[trait] = str(error)
+                continue
+            counts[number] = len(rows)
+            patterns.setdefault(rows.tobytes(), []).append(number)
+        size = 1 if self.shuffles.count else max(_CHUNK_CELLS // len(self.chromosomes), 3)
+        tasks: list[list[tuple[Ints, list[int]]]] = []
+        room = 0
+        for pattern, members in patterns.items():
+            for start, stop in batches(len(members), size):
+                if stop - start > room:
+                    tasks.append([])
+                    room = size
+                tasks[-1].append((np.frombuffer(pattern, np.int64).copy(), members[start:stop]))
+                room -= stop - start
+        return counts, tasks
+
+    def task(self, groups: list[tuple[Ints, list[int]]], traits: Sequence[str], min_lod: float, drop: float) -> Outcome:
+        """The traits' numbers, curves and thresholds; rows for `Peaks`; and what `remember` takes."""
+        starts, remarks, count = boundaries(self.chromosomes), _Remarks({}, {}), sum(len(own) for _, own in groups)
+        numbers, levels, lods = np.empty(count, np.int64), np.full(count, np.nan), np.empty((count, starts[-1]), "<f4")
+        peaks, done, found = np.full((count * len(starts), 6), np.nan), 0, 0
+        for group in groups:
+            own, curves, maxima = self._scan(*group, traits, remarks)
+            numbers[done : done + len(own)], lods[done : done + len(own)] = own, curves
+            rows = peaks[found:][
+                : find_peaks(curves, starts, self.positions_cm, float(min_lod), float(drop), peaks[found:])
+            ]
+            for row, permuted in enumerate(maxima):
+                levels[done + row], its = significance.threshold(permuted, 0.05), rows[:, 0] == row
+                rows[its, 5] = significance.p_values(permuted, rows[its, 2])
+            rows[:, 0] = numbers[done + rows[:, 0].astype(np.int64)]
+            done, found = done + len(own), found + len(rows)
+        text = np.frombuffer(json.dumps(remarks).encode() + b"\n", np.uint8)
+        return numbers[:done], lods[:done], levels[:done], peaks[:found], text
+
+    def remember(self, remarks: Array) -> None:
+        for problems, redundant in map(json.loads, remarks.tobytes().splitlines()):
+            self.problems |= problems
+            self.redundant |= redundant
+
+    def _scan(
+        self, rows: Ints, members: list[int], traits: Sequence[str], remarks: _Remarks
+    ) -> tuple[list[int], Floats, list[Floats]]:
+        """For traits that share their individuals: their numbers, LOD curves and permutations' maxima."""
+        values, sample = {}, None
+        for number in members:
+            try:
+                if len(rows) < 3:
+                    raise InputError(f"'{traits[number]}' is known for only {counted(len(rows), 'individual')}.")
+                if sample is None or not values:
+                    sample = Sample(self.covariates, rows)
+                    sample.require_room(
+                        traits[number], self.sex_linked, n_locus_columns(sample, self.genome)[0], "1 locus"
+                    )
+                values[number] = sample.values_of(traits[number])
+            except InputError as error:
+                remarks.problems[traits[number]] = str(error)
+        if sample is None or not values:
+            return [], np.empty((0, len(self.positions_cm))), []
+        matrix = np.array(list(values.values()))
+        residuals = {on_x: sample.null(on_x).residuals(matrix)[0] for on_x in {False, self.sex_linked}}
+        parts = [
+            stretch.unexplained(sample, sample.null(stretch.sex_linked), residuals[stretch.sex_linked])
+            for stretch in self.stretches
+        ]
+        curves = lod_of(np.hstack(parts) if len(parts) > 1 else parts[0], sample.n)
+        numbers, usable = list(values), np.asarray(residuals[self.sex_linked].any(axis=1))
+        for row in np.flatnonzero(~usable):
+            remarks.problems[traits[numbers[row]]] = str(sample.nothing_to_map(traits[numbers[row]], matrix[row]))
+        numbers = list(compress(numbers, usable))
+        remarks.redundant.update({traits[number]: sample.redundant for number in numbers if sample.redundant})
+        permuted = np.flatnonzero(usable) if self.shuffles.count else ()
+        maxima = [self._permute(sample, {on_x: own[row] for on_x, own in residuals.items()}) for row in permuted]
+        return numbers, np.ascontiguousarray(curves if usable.all() else curves[usable]), maxima
+
+    def _permute(self, sample: Sample, residuals: dict[bool, Floats]) -> Floats:
+        maxima = np.zeros(self.shuffles.count)
+        for run in self.runs:
+            basis, on_x = main_basis(run, sample), run[0].sex_linked
+            own = permuted_maxima(run, basis, sample, sample.null(on_x), residuals[on_x], self.shuffles, Serial())
+            np.maximum(maxima, own, out=maxima)
+        return maxima
