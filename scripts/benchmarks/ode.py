@@ -3,7 +3,6 @@
 import itertools
 import logging
 import os
-import sys
 import time
 import tracemalloc
 import warnings
@@ -23,12 +22,8 @@ from scanfit.ode.model import Model
 from scanfit.ode.niches import Brood, r_of
 from scanfit.ode.problem import Problem
 from scanfit.ode.search import Searcher
-from scanfit.ode.targets import data_curves
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.workers import Workers
-
-sys.path.append(str(Path(__file__).resolve().parents[1]))
-from bonny_waves import TRUTH
 
 BONNY = Path(__file__).resolve().parents[2] / "data" / "bonny.toml"
 T, D, E = np.loadtxt(BONNY.with_suffix(".csv"), delimiter=",", skiprows=1).T
@@ -163,48 +158,50 @@ def scaling():
 
 
 def descents():
-    """Both descents on the PDE, from starts within a factor of 2 of the truth, until r at lambda = 1/2 is least.
+    """Both descents on the PDE from the same random starts, each up through lambda to 1/2.
 
-    Nesterov's descent gets the better of a direct run and a climb through smaller lambdas, and is cut
-    off at 25 times the other's time.
+    The cost of a level of r is the time spent on all starts, failed ones too, for each that reaches it.
+    Nesterov's descent has ten times as long for a start, and the better of two ladders.
     """
-    problem, target_odds = Problem(BONNY.with_name("bonny_pde.toml")), 1.0
+    problem = Problem(BONNY.with_name("bonny_pde.toml"))
     data = read_data(problem, None, Notes())
     model = Model(problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes())
     grid = search_grid(model, data, "trapezoid", 1)
+    levels, long, short = (1e-2, 1e-3, 1e-5), np.logspace(-6, -1, 6), np.repeat([1e-3, 1e-2, 0.1], 2)
 
-    def descend(method, steps, start, climb, goal, limit):
-        """Seconds, and the r reached."""
-        searcher = Searcher(grid, data, ode.Search(method=method, steps=steps), np.random.default_rng(1), Workers(1))
-        momenta = np.append(start, 1.0)[None] if method == "nesterov" else np.ones((1, 1))
-        brood, spent, r = Brood(start[None].copy(), np.ones((1, 2)), np.ones(1), np.full(1, np.inf), momenta), 0, np.inf
-        for odds in itertools.chain(climb, itertools.repeat(target_odds)):
-            brood.odds[:], began = odds, time.perf_counter()
-            r = float(r_of(searcher.descend(brood)[0], np.array(target_odds)))
-            spent, brood.fresh[:] = spent + time.perf_counter() - began, 0
-            if r <= goal or spent > limit:
-                return spent, r
+    def searcher(method, steps):
+        return Searcher(grid, data, ode.Search(method=method, steps=steps), np.random.default_rng(1), Workers(1))
 
-    rng, truth = np.random.default_rng(1), np.array([TRUTH[name] for name in model.names])
-    total, bound = data_curves(grid, data).T
-    starts = []
-    for share in (0.25, 0.5, 0.75):  # of the range that eq. E.4 allows
-        ce = (1 - share) * np.maximum(bound - total, 0) + share * bound
-        starts.append(
-            np.append(truth * 2 ** rng.uniform(-1, 1, 11), np.column_stack([total - bound + ce, bound - ce, ce]))
-        )
-    goal = 1.01 * min(descend("gauss-newton", 10, start, [1e-2], 0, 3)[1] for start in starts)
-    descend("nesterov", 1, starts[0], [], np.inf, 0)
-    for start in starts:
-        ours, own = descend("gauss-newton", 10, start, [1e-2], goal, 3)
-        target = max(goal, own)
-        tried = [
-            descend("nesterov", 2000, start, climb, target, 25 * ours)
-            for climb in ([], np.repeat([1e-3, 1e-2, 0.1], 3))
-        ]
-        peer, reached = min(tried, key=lambda outcome: (max(outcome[1], target), outcome[0]))
-        note = f"r = {own:.3g}" + f"; the peer was cut off at r = {reached:.3g}" * (reached > target)
-        report("The same r on the PDE, against the thesis's descent", ours, peer, 20, note=note)
+    def climb(searcher, start, ladder, limit):
+        """Rows of seconds and r at lambda = 1/2."""
+        momenta = np.append(start, 1.0)[None] if searcher.options.method == "nesterov" else np.ones((1, 1))
+        brood = Brood(start[None].copy(), np.ones((1, 2)), np.ones(1), np.full(1, np.inf), momenta)
+        rows, began = [], time.perf_counter()
+        for odds in itertools.chain(ladder, itertools.repeat(1.0)):
+            brood.odds[:] = odds
+            r = float(r_of(searcher.descend(brood)[0], np.array(1.0)))
+            rows.append((time.perf_counter() - began, r))
+            brood.fresh[:] = 0
+            if r <= min(levels) or rows[-1][0] > limit:
+                return np.array(rows)
+
+    def cost(climbs, level):
+        """Seconds for each success, and their number."""
+        spent = sum(rows[np.append(rows[:-1, 1] <= level, True).argmax(), 0] for rows in climbs)
+        reached = sum((rows[:, 1] <= level).any() for rows in climbs)
+        return spent / max(reached, 1), reached
+
+    newton, accelerated = searcher("gauss-newton", 20), searcher("nesterov", 1500)
+    starts = newton.starts(8)
+    for each in (newton, accelerated):
+        climb(each, starts[0], [], 0)
+    ours = [climb(newton, start, long, 2.5) for start in starts]
+    peers = [[climb(accelerated, start, ladder, 25) for start in starts] for ladder in (long, short)]
+    for level in levels:
+        (own, count), (peer, reached) = cost(ours, level), min(cost(climbs, level) for climbs in peers)
+        note = f"{count} and {reached} of {len(starts)} starts" + ", so the ratio is a lower bound" * (not reached)
+        target = 20 if level == min(levels) else None
+        report(f"r = {level:g} on the PDE, against the thesis's descent", own, peer, target, note=note)
 
 
 def whole_pde():

@@ -78,3 +78,18 @@ def test_real_exports_are_read(shared):
     assert luminex.wells.readings[:2].tolist() == [[1943, 78], [87.5, 85.5]]
     kasp = call(shared / "assay" / "kasp_lgc_export_Genotyping_141.010_01.csv", by="SNPID")
     assert kasp.wells.readings[0].tolist() == [2.25497, 0.91709]
+
+
+def test_a_stray_bright_well_is_flagged_and_changes_no_call():
+    x, y = assay.simulate(wells=96, seed=1).readings.T
+    result = call({"X": np.append(x, 100 * x.max()), "Y": np.append(y, 100)})
+    assert list(result.states) == [*call({"X": x, "Y": y}).states, ""]
+    assert "brighter" in result.wells.flags[-1]
+
+
+@pytest.mark.parametrize("wells", [24, 96])
+def test_rare_positives_are_no_strays(wells):
+    for seed in range(10):
+        x, y = 100 * np.random.default_rng(seed).lognormal(0, 0.3, (2, wells))
+        x[0] = 8000
+        assert "brighter" not in call({"X": x, "Y": y}).wells.flags[0]

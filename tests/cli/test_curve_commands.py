@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,3 +77,10 @@ def test_not_converged_exits_3(cli, table):
 )
 def test_bad_input(cli, table, flags, message):
     assert message in cli.refuses("curve", "fit", table, *flags)
+
+
+def test_names_print_on_a_terminal_that_lacks_their_letters(tmp_path):
+    (path := tmp_path / "t.csv").write_text("g,x,y\né,1,2\né,2,4.1\né,3,6\n", encoding="utf-8")
+    line = [sys.executable, "-m", "scanfit", "curve", "fit", path, "--model", "y ~ a*x", "--by", "g"]
+    done = subprocess.run(line, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True, check=True)
+    assert rb"\xe9" in done.stdout

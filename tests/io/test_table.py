@@ -13,6 +13,7 @@ from scanfit.io.numbers import MISSING, numbers
 from scanfit.io.source import decode
 from scanfit.io.table import Table
 from scanfit.runtime import memory
+from scanfit.runtime.errors import Notes
 
 TEXT = 'id,größe,note\n007,1.5,"a, b"\n#7,-2e3,\n'
 ROWS = [["007", 1.5, "a, b"], ["#7", -2000.0, ""]]
@@ -152,3 +153,19 @@ def test_what_would_not_fit_is_refused_before_it_is_unpacked(monkeypatch, tmp_pa
     monkeypatch.setattr(source, "LARGEST", 1e6)
     with pytest.raises(InputError, match="the limit is"):
         read_frame(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("last", ["Total,3", '"MEAN",1.5\n,\n', "Grand total , 3\n\n"])
+def test_a_row_of_totals_is_not_taken_as_data(tmp_path, last):
+    (path := tmp_path / "t.csv").write_text(f"id,b\nu,1\nv,2\n{last}")
+    with pytest.raises(InputError, match=r"line 4: the row '.*' seems to sum up"):
+        read_frame(path)
+    path.write_text("kind,total\nfree,1\ntotal,2\nfree,3\ntotal,4\n")
+    assert read_frame(path).numeric("total").tolist() == [1, 2, 3, 4]
+
+
+def test_groups_that_may_be_slips_are_named(tmp_path):
+    (path := tmp_path / "t.csv").write_text("g,b\né,1\ne\u0301,2\nLip,3\nLIP,4\n,5\n", encoding="utf-8")
+    labels, codes = read_frame(path).groups(["g"], notes := Notes())
+    assert (labels, codes.tolist()) == ([("é",), ("Lip",), ("LIP",), ("",)], [0, 0, 1, 2, 3])
+    assert "no 'g'" in notes[0] and "kept apart: LIP, Lip." in notes[1]

@@ -8,6 +8,9 @@ import pytest
 from scipy.optimize import least_squares, minimize
 
 from scanfit import InputError, Run, ode
+from scanfit.ode.data import read_data
+from scanfit.ode.problem import Problem
+from scanfit.runtime.errors import Notes
 
 BONNY = Path(__file__).parents[2] / "data" / "bonny.toml"
 TRUTH = {"cmax": 2.75e4, "wdD": 3.18e-3, "wE": 1.36e-4, "wed": 4.9e-3, "wdem": 2.52, "wdec": 0.16, "we": 0.5}
@@ -295,3 +298,10 @@ def test_simulate_equals_the_closed_form():
     np.testing.assert_allclose(result.curves.states.T, chain(1.1, 0.4, 10), rtol=1e-8)
     with pytest.raises(InputError, match=r"Give a value for k2, a\(0\)"):
         ode.simulate(CHAIN, {"k1": 1}, times=T)
+
+
+def test_a_column_that_differs_from_a_state_in_case_is_named():
+    problem = Problem({"equations": {"a": "-k*a", "b": "k*a"}, "parameters": {"k": {}}})
+    data = read_data(problem, {"t": [0, 1], "a": [2, 1], "B": [0, 1]}, notes := Notes())
+    assert list(data.observables) == ["a"]
+    assert "Warning: The column 'B' is not used" in notes[-1]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from scanfit.assay.plates import STATES, Layout, Wells, blank_wells, read_plate, read_wells
+from scanfit.assay.plates import STATES, Layout, Wells, blank_wells, read_plate, read_wells, report_flags
 from scanfit.assay.thresholds import ORIGIN, classify, find_thresholds, three_sd
 from scanfit.io.output import Columns, records, text_table
 from scanfit.io.result import Result
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_WELLS = 12
+_STRAY = "far brighter than any cluster"
 _DOUBTFUL = 0.9  # a well's confidence
 _MOST_DOUBTFUL = 0.15  # as a share of the wells with a signal
 
@@ -136,7 +137,8 @@ def call(
         (by,) if isinstance(by, str) else tuple(by),
     )
     frame = read_plate(data, layout, notes)
-    wells, blank, (labels, group) = read_wells(frame, channels, notes), blank_wells(frame, layout), frame.groups(by)
+    wells, blank = read_wells(frame, channels, notes), blank_wells(frame, layout)
+    labels, group = frame.groups(by, notes)
     names, names_of = tuple("/".join(label) or "all" for label in labels), np.array(STATES, object)
     states, simple, confidence = (
         np.full(len(frame), "", object),
@@ -144,9 +146,11 @@ def call(
         np.full(len(frame), np.nan),
     )
     totals, problems = np.full(len(names), np.nan), []
-    usable = np.flatnonzero(wells.flags == "")
-    usable = usable[np.argsort(group[usable], kind="stable")]
-    members, all_readings = np.split(usable, np.searchsorted(group[usable], np.arange(1, len(names)))), wells.readings
+    all_readings = wells.readings
+    for rows in _members(wells, group, len(names)):
+        wells.flags[rows[_strays(all_readings[rows], blank[rows])]] = _STRAY
+    report_flags(frame, wells.flags, [_STRAY], notes)
+    members = _members(wells, group, len(names))
 
     def work(span: range) -> Outcome:
         rngs = (np.random.default_rng([seed, number]) for number in span)
@@ -158,7 +162,7 @@ def call(
 
     identity = {"job": CallResult.kind, "data": (all_readings, blank, group), "bootstrap": bootstrap, "seed": seed}
     with workers_for(run, **identity) as workers, workers.stage("Calling", len(names)):
-        found, intervals, confidence[usable] = workers.collect(work, len(names))
+        found, intervals, confidence[np.concatenate(members)] = workers.collect(work, len(names))
     for number, (name, rows) in enumerate(zip(names, members, strict=True)):
         readings, problem = all_readings[rows], f"only {len(rows)} wells can be used"
         if len(rows) >= _LEAST_WELLS:
@@ -191,6 +195,27 @@ def call(
         notes=tuple(notes),
         provenance=provenance({"by": by, "layout": layout, "bootstrap": bootstrap}, frame.inputs, seed),
     )
+
+
+def _members(wells: Wells, group: Ints, count: int) -> list[Ints]:
+    """Each group's usable wells."""
+    usable = np.flatnonzero(wells.flags == "")
+    usable = usable[np.argsort(group[usable], kind="stable")]
+    return np.split(usable, np.searchsorted(group[usable], np.arange(1, count)))
+
+
+def _strays(readings: Floats, blank: Array) -> Array:
+    """The few wells so bright that they would set the scale, if the others have clusters of their own."""
+    radii, few = np.hypot(*readings.T), max(2, len(readings) // 100)
+    if len(radii) < _LEAST_WELLS + few or not (far := radii > 3 * np.sort(radii)[-few - 1]).any():
+        return np.zeros(len(radii), bool)
+    rest, blank = readings[~far], blank[~far]
+    (thresholds,), _, confidence = _thresholds(rest, blank, 100, np.random.default_rng(0))
+    calls = classify(rest, thresholds)
+    # Where few samples are positive, they are the bright ones, and the rest is one cloud without sure alleles.
+    sure = np.sum(np.isin(calls, (1, 2)) & (confidence >= _DOUBTFUL))
+    clustered = sure >= max(8, 0.4 * np.sum(calls != 0)) and not _problem(rest, thresholds, calls, confidence, blank)
+    return np.asarray(far & clustered)
 
 
 def _thresholds(readings: Floats, blank: Array, count: int, rng: np.random.Generator) -> Outcome:

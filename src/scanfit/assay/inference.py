@@ -92,7 +92,7 @@ class InferenceResult(Result):
     def _text(self) -> str:
         counts = ", ".join(f"{np.sum(self.states == state):,} {state}" for state in STATES)
         shares = [
-            f"{name} {value:.3f} ({low:.3f} to {high:.3f})"
+            f"{name} {value:.3f} ({low:.3f} to {high:.3f})" if np.isfinite(value) else f"{name} unknown"
             for name, (value, low, high) in zip(self.wells.channels, self.prevalence, strict=True)
         ]
         head = {

@@ -1,5 +1,6 @@
 """The `scanfit` command. Each command parses its flags, makes one call to the Python API, and prints."""
 
+import io
 import logging
 import os
 import signal
@@ -66,6 +67,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     logging.getLogger("scanfit").addHandler(logging.NullHandler())  # notes are printed with the result
     if arguments is None:
         _exit_soon_after_ctrl_c()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(args=arguments, prog_name="scanfit")
     except scanfit.InputError as error:

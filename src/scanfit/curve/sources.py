@@ -49,7 +49,7 @@ class TableSource:
 
     def __init__(self, data: Any, dataset: str | None, by: Sequence[str], notes: Notes) -> None:
         self.columns = read_columns(data, dataset, notes)
-        labels, self._codes = self.columns.frame.groups(by)
+        labels, self._codes = self.columns.frame.groups(by, notes)
         self.inputs, self.groups = self.columns.frame.inputs, np.array(labels, object)
         self.count = self.most = len(labels)
 

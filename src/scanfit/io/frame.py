@@ -4,7 +4,8 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from scanfit.io.source import read_source
 from scanfit.io.store import is_hdf5
 from scanfit.io.table import TEXT, Table, require_unique
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.errors import InputError, listing, unknown
+from scanfit.runtime.errors import InputError, Notes, listing, unknown
 from scanfit.runtime.memory import require_memory
 
 
@@ -72,7 +73,7 @@ class Frame:
             else np.array([as_text(value) for value in column.tolist()], object)
         )
 
-    def groups(self, names: Sequence[str]) -> tuple[list[tuple[str, ...]], Array]:
+    def groups(self, names: Sequence[str], notes: Notes) -> tuple[list[tuple[str, ...]], Array]:
         """The distinct values of some columns, in the order in which they appear; and each row's number among them."""
         if not (names and len(self)):
             return [()], np.zeros(len(self), np.int64)
@@ -86,7 +87,21 @@ class Frame:
         )
         keys = zip(*(heads.text(name).tolist() for name in names), strict=True)
         codes = np.fromiter((found.setdefault(key, len(found)) for key in keys), np.int64)
+        self._warn_of_slips(names, found, notes)
         return list(found), np.repeat(codes, np.diff(runs, append=len(self)))
+
+    def _warn_of_slips(self, names: Sequence[str], labels: Collection[tuple[str, ...]], notes: Notes) -> None:
+        for name, own in zip(names, map(set, zip(*labels, strict=True)), strict=True):
+            if "" in own:
+                notes.warn(f"{self.name}: some rows have no '{name}', and are taken as a group.")
+            if len(set(map(str.casefold, own))) < len(own):
+                spellings = Counter(map(str.casefold, own))
+                alike = sorted(
+                    (label for label in own if spellings[label.casefold()] > 1), key=lambda x: (x.casefold(), x)
+                )
+                notes.warn(
+                    f"{self.name}: values of '{name}' that differ only in case are kept apart: {listing(alike)}."
+                )
 
 
 def _plain_numbers(column: Array) -> Floats | None:
@@ -139,6 +154,7 @@ def read_frame(
 
 def frame_of(table: Table, hashes: Mapping[str, str], headerless: bool = False) -> Frame:
     """With `headerless`, a table that begins with numbers has the columns y, x1, x2 and so on; a lone x1 is also x."""
+    table.require_no_totals()
     lines, cells = table.columns()
     if headerless and numbers(table.header, MISSING, table.decimal) is not None:
         cells = np.hstack([np.array(table.header, TEXT)[:, None], cells])

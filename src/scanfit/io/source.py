@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import io
 import re
+import unicodedata
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -96,6 +97,7 @@ def decode(name: str, data: bytes) -> Source:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():
         raise InputError(f"{name} is empty.")
+    text = unicodedata.normalize("NFC", text)  # an accent is one letter, as keyboards type it
     return Source(name, text.removesuffix("\x1a").lstrip("\ufeff"), sha256, "," if workbook else None)
 
 

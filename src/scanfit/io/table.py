@@ -19,6 +19,7 @@ TEXT = np.dtypes.StringDType()
 _DELIMITERS = "\t;,|"
 _SPACE = re.compile(r"[^\S\t\n]")
 _ESCAPED = re.compile(r"'[=+\-@]")  # as spreadsheets and our own tables keep text from being a formula
+_TOTALS = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _SLAB = 1 << 20  # characters that are cut into cells at a time
 
 
@@ -58,6 +59,19 @@ class Table:
         cells = (self._text.count("\n") + 1) * len(self.header)
         way_out = "Split it, keep only the columns that you need, or store the data in HDF5."
         require_memory(bytes_in_cell * cells, f"Reading the {cells:,} cells of {self.name}", way_out)
+
+    def require_no_totals(self) -> None:
+        """Refuse a last row that a spreadsheet's user has added to sum up the others."""
+        end = len(self._text)
+        while end > self._body and self._text[end - 1] in f"\n {self.delimiter}":
+            end -= 1
+        start = self._text.rfind("\n", 0, end) + 1
+        for cell in _cells(self._text[start:end].replace('"', ""), self.delimiter) if start > self._body else ():
+            if _TOTALS.fullmatch(label := cell.strip()) and self._text.find(label, self._body, start) < 0:
+                raise InputError(
+                    f"{self.name}, line {self._text.count(chr(10), 0, start) + 1}: the row '{label}' seems to sum up "
+                    "the others. Delete it; or, if it is data, give it another name."
+                )
 
     def columns(self) -> tuple[Ints, Array]:
         """The rows' line numbers, and their cells with shape (columns, rows), held compactly."""

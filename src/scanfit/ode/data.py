@@ -77,6 +77,10 @@ def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
         notes.info(
             f"No column is named after {listing(hidden)}: took {'it' if len(hidden) == 1 else 'them'} as hidden."
         )
+        unused = {name.casefold(): name for name in present - {*problem.states, problem.time}}
+        for name in hidden:
+            if name.casefold() in unused:
+                notes.warn(f"The column '{unused[name.casefold()]}' is not used, as it differs from '{name}' in case.")
     experiments: dict[str, int] = {}
     parts, missing = [], 0
     for own, frame in frames:

@@ -35,6 +35,7 @@ def _holds_positions(under_traits: Sequence[str], under_markers: Sequence[str], 
 
 
 def _markers_in_columns(table: Table, skip: int, notes: Notes) -> Draft:
+    table.require_no_totals()
     rows = iter(table)
     line, chromosomes = next(rows)
     first = next((i for i in range(skip, len(chromosomes)) if chromosomes[i] not in MISSING), None)
