@@ -60,7 +60,7 @@ def inference():
 def memory():
     with tempfile.TemporaryDirectory() as folder:
         plate = Path(folder, "plate.csv")
-        for wells in (10_000, 100_000):
+        for wells in (100, 10_000, 100_000):  # the first warms the cache
             command("assay", "simulate", "--wells", wells, "--seed", 1, "--csv", plate)
             seconds, peak = command(
                 "assay", "infer", plate, "--channels", "X,Y", "--model", MODEL, "--csv", Path(folder, "out.csv")

@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+import os
 import random
 import resource
 import signal
@@ -17,6 +18,7 @@ import numpy as np
 from harness import command, run_cases
 
 from scanfit import Run, curve, ode, qtl
+from scanfit.runtime.checkpoint import Journal
 
 DATA = Path(__file__).resolve().parents[2] / "data"
 CROSS, X = DATA / "backcross.csv", np.linspace(0.05, 6, 25)
@@ -39,6 +41,19 @@ def inputs(folder):
 
 
 def checkpoints():
+    """Wall times vary by more than a checkpoint costs, so the journal's own processor time is counted too."""
+    spent = []
+
+    def timed(method):
+        def call(*arguments):
+            start = time.thread_time()
+            method(*arguments)
+            spent.append(time.thread_time() - start)
+
+        return call
+
+    for name in ("__init__", "add", "_write"):
+        setattr(Journal, name, timed(getattr(Journal, name)))
     with tempfile.TemporaryDirectory() as folder:
         (batch, traits), out = inputs(Path(folder)), Path(folder, "out.h5")
         for name, job in {
@@ -48,15 +63,19 @@ def checkpoints():
             "Niches and a bootstrap": lambda run: ode.fit(DATA / "bonny.toml", bootstrap=100, seed=1, run=run),
             "A batch of curves": lambda run: curve.fit_many(batch, "michaelis_menten", out=out, run=run),
         }.items():
-            times = np.zeros((6, 2))
+            times, spent[:] = np.zeros((6, 2)), []
             for index in np.ndindex(times.shape):  # in turn, so that both meet the same noise
                 for path in (out, journal := Path(folder, "checkpoint")):
                     path.unlink(missing_ok=True)
                 start = time.perf_counter()
                 job(Run(checkpoint=journal if index[1] else None))
                 times[index] = time.perf_counter() - start
-            without, kept = np.median(times[1:], axis=0)
-            print(f"{name}: {without:.2f} s without, {kept:.2f} s with, {kept / without - 1:+.1%}", flush=True)
+            without, kept = times.min(axis=0)
+            print(
+                f"{name}: at best {without:.2f} s without and {kept:.2f} s with, {kept / without - 1:+.1%}; "
+                f"the journal takes {sum(spent) / times[:, 1].sum() / os.cpu_count():.1%} of the cores' time",
+                flush=True,
+            )
 
 
 def datasets(path):

@@ -13,7 +13,7 @@ from scanfit.io.frame import Frame, frame_of, read_frame
 from scanfit.io.numbers import MISSING, number
 from scanfit.io.source import Source, read_source
 from scanfit.io.store import axes, is_hdf5
-from scanfit.io.table import Table
+from scanfit.io.table import TEXT, Table
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 from scanfit.runtime.memory import require_memory
@@ -96,16 +96,19 @@ def read_wells(frame: Frame, channels: Sequence[str], notes: Notes) -> Wells:
                 np.nan if (value := number(cell, frame.decimal)) is None else value for cell in frame.text(name)
             ]
     require_memory(90 * len(frame) * (len(frame.columns) + 3), f"A table of {len(frame):,} wells", "Split it.")
-    cells = np.array([frame.text(name) for name in frame.columns], object)
-    absent = np.isin(cells[[list(frame.columns).index(name) for name in channels]].astype(str), list(MISSING)).any(
-        axis=0
-    )
+    cells = np.empty((len(frame.columns), len(frame)), TEXT)
+    for row, (name, column) in enumerate(frame.columns.items()):
+        cells[row] = column if column.dtype == TEXT else frame.text(name)
+    unread = np.flatnonzero(np.isnan(readings).any(axis=1))
+    absent = np.zeros(len(frame), bool)
+    for name in channels:
+        absent[unread] |= np.array([cell in MISSING for cell in cells[list(frame.columns).index(name), unread]], bool)
     faults = {
         "missing reading": absent,
         "reading is not a number": ~np.isfinite(readings).all(axis=1),
         "negative reading": (readings < 0).any(axis=1),
     }
-    flags = np.select(list(faults.values()), list(faults), "").astype(object)
+    flags = np.array(["", *faults], object)[np.select(list(faults.values()), [1, 2, 3], 0)]
     if (flags != "").all():
         raise InputError(
             f"{frame.name}: no well has two usable readings in {listing(channels)}; the first has a fault: {flags[0]}."

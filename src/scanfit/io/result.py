@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from scanfit.io.figures import plain_log_ticks
 from scanfit.io.output import Columns, PathLike, plain, replacing, require_plot_format, write_csv
 from scanfit.io.store import Provenance, creating, opening, read_record, write_record
+from scanfit.io.table import TEXT
 from scanfit.runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -74,7 +75,10 @@ class Result(ABC):
         """The main table as a data frame. Needs pandas."""
         import pandas
 
-        return pandas.DataFrame(dict(self._columns()))
+        def native(column: Any) -> Any:  # pandas does not know NumPy's strings of any length
+            return column.astype(object) if getattr(column, "dtype", None) == TEXT else column
+
+        return pandas.DataFrame({name: native(column) for name, column in self._columns().items()})
 
     def save(self, path: PathLike) -> None:
         """Write HDF5, as `--out` does."""

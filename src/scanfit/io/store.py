@@ -136,7 +136,7 @@ def write_record(group: h5py.Group, record: Any) -> None:
             write_record(group.create_group(field.name), value)
         elif isinstance(value, np.ndarray | tuple):
             data = np.asarray(value)
-            if data.dtype.kind in "UO" or (isinstance(value, tuple) and not value):
+            if data.dtype.kind in "UOT" or (isinstance(value, tuple) and not value):
                 dataset = group.create_dataset(field.name, data=data.astype(object), dtype=h5py.string_dtype())
             else:
                 dataset = group.create_dataset(field.name, data=data)

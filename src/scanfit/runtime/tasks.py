@@ -1,9 +1,10 @@
 """The one `prange` driver, and the compiled tasks that it runs."""
 
 from collections.abc import Callable
+from typing import Any
 
-import numpy as np
 from numba import prange, types
+from numba.extending import intrinsic
 
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import driver, kernel
@@ -20,11 +21,25 @@ def task(function: Callable[..., float]) -> Callback:
     return Callback(function, (types.intp, types.CPointer(types.int64)), allocates=True)
 
 
+@intrinsic
+def _claim(_: Any, counter: Any) -> Any:
+    """Add 1 to `counter[0]` atomically, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = context.make_array(counter)(context, builder, args[0]).data
+        return builder.atomic_rmw("add", first, context.get_constant(types.int64, 1), "monotonic")
+
+    return types.int64(counter), generate
+
+
 @driver
-def run_tasks(address: int, data: int, finished: Floats, pulse: Ints) -> None:
-    for number in prange(len(finished)):
-        if pulse[STOP] == 0:
-            finished[number] = call(address, data, (np.intp(number), pulse))
+def run_tasks(address: int, data: int, finished: Floats, pulse: Ints, threads: int, claimed: Ints) -> None:
+    """Each thread takes the next task as it comes free. OpenMP would deal them out in advance, whatever they cost."""
+    for _ in prange(threads):
+        number = _claim(claimed)
+        while number < len(finished) and pulse[STOP] == 0:
+            finished[number] = call(address, data, (number, pulse))
+            number = _claim(claimed)
 
 
 @kernel

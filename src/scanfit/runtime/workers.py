@@ -104,13 +104,12 @@ class Workers:
     def drive(self, task: Callback, job: tuple[Any, ...], count: int) -> None:
         """Run a compiled task `count` times under `prange`, while this thread minds Ctrl-C and the progress bar."""
         address, finished, pulse = task.address(job), np.zeros(count), np.zeros(2, np.int64)
-
         packed = Packed(job)
 
         def call() -> None:
-            with _one_driver, numba.parallel_chunksize(1):
-                numba.set_num_threads(max(min(self.threads, count), 1))
-                run_tasks(address, packed.address, finished, pulse)
+            with _one_driver:
+                numba.set_num_threads(threads := max(min(self.threads, count), 1))
+                run_tasks(address, packed.address, finished, pulse, threads, np.zeros(1, np.int64))
 
         future = _pool(1, os.getpid()).submit(call)
         shown = 0
