@@ -13,6 +13,8 @@ from scanfit.curve.options import METHODS
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import nist
 
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
 logging.disable()
 problems = [nist.read(path) for path in sorted(Path(sys.argv[1]).glob("*.dat"))]
 print("| Method | 6 digits | Miss, and says so | Converged elsewhere |\n| --- | --- | --- | --- |")

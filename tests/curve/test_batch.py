@@ -80,3 +80,17 @@ def test_no_fit_ends_behind_a_pole_and_each_is_at_its_optimum():
     for row, expected in zip(y[:30], exact, strict=False):
         single = curve.fit({"x": x, "y": row}, formula, solver=Solver(start={"v": 1, "k": 0.75}))
         assert single.values == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model", ["y ~ a*cos(2*pi*x/T + p) + c", lambda x, a, T, p, c: a * np.cos(2 * np.pi * x / T + p) + c]
+)
+def test_a_search_finds_the_wave_and_not_its_aliases(model):
+    x, periods = np.arange(0, 96, 2.0), np.linspace(16, 30, 8)
+    y = 37 + 2 * np.cos(2 * np.pi * x / periods[:, None] + 1) + np.random.default_rng(1).normal(0, 0.05, (8, 48))
+    y[2, 5] = np.nan
+    batch = curve.fit_many({"x": x, "y": y}, model)
+    assert np.abs(batch.values[:, batch.names.index("T")]) == pytest.approx(periods, rel=0.01)
+    for row, period in zip(y[:4], periods, strict=False):
+        single = curve.fit({"x": x, "y": row}, model)
+        assert single.converged and single.parameters["T"] == pytest.approx(period, rel=0.01)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from scanfit.curve.aliases import fit_unaliased
 from scanfit.curve.inference import Fitted
 from scanfit.curve.kernel import Fits, Points
 from scanfit.curve.model import Model
@@ -173,7 +174,7 @@ def fit_many(
         del some
 
         def work(points: Points) -> Outcome:
-            fits = fit_points(points, plan, workers)
+            fits = fit_unaliased(fit_points, curve, points, plan, workers)
             if curve.failure:
                 raise curve.failure[0]
             if noise.information != "expected":

@@ -32,10 +32,12 @@ class Model:
         if isinstance(model, str):
             self.response, self.curve = self._parse(model, columns)
             self.text = f"{self.response.text} ~ {self.curve.text}"
-            names = self.curve.names
+            names, calls = self.curve.names, {term.kind for term in self.curve.walk()}
         else:
             self.response, names = name_term("y"), list(inspect.signature(getattr(model, "py_func", model)).parameters)
             self.text = f"y ~ {getattr(model, '__name__', 'function')}({', '.join(names)})"
+            calls = set(getattr(getattr(model, "__code__", None), "co_names", ()))
+        self.periodic = not calls.isdisjoint(("sin", "cos", "tan"))
         for name in self.response.names:
             if name not in columns:
                 raise InputError(f"The response: {unknown('column', name, columns)}")

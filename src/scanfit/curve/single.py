@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from scanfit.curve.aliases import fit_unaliased
 from scanfit.curve.inference import Fitted
 from scanfit.curve.kernel import Plan, Points
 from scanfit.curve.model import Model
@@ -241,7 +242,7 @@ def fit(
     quantities = _derived(derived or {}, curve)
     with workers_for(run) as workers:
         plan = make_plan(curve, family, bool(noise.sigma), solver, inputs)
-        fits = fit_one(points, plan, workers)
+        fits = fit_unaliased(fit_one, curve, points, plan, workers)
         code, values = int(fits.status[0]), fits.values[0]
         _require_started(curve, code, inputs, family)
         fitted = Fitted(curve, family, bool(noise.sigma), inputs, y, weights, values, float(fits.deviance[0]))

@@ -113,10 +113,17 @@ def fit_one(points: Points, plan: Plan, workers: Workers) -> Fits:
     draws = np.random.default_rng(1).random((_SEARCHES, 100 * min(p, 8), p, 4))
     start = plan.start if searched else np.full_like(plan.start, np.nan)
     wide = fit_points(copies, plan._replace(draws=draws, start=start, ready_made=-1, n_descents=3 + min(p, 8)), workers)
-    converged = wide.status < status.SINGULAR
-    best = np.argsort(np.nan_to_num(wide.deviance, nan=np.inf) * np.where(converged, 1 - 1e-8, 1), kind="stable")[0]
-    if not np.isfinite(wide.values[best]).all():
+    values, deviance, codes = wide.values, wide.deviance, wide.status
+    if searched and thinned == n:
+        values, deviance, codes = (
+            np.concatenate(pair) for pair in ((fits.values, values), (fits.deviance, deviance), (fits.status, codes))
+        )
+    score = np.nan_to_num(deviance, nan=np.inf) * np.where(codes < status.SINGULAR, 1 - 1e-8, 1)
+    # Of fits that differ only by a symmetry, such as a width's sign or a turn of a phase, the plainest is taken.
+    tied = np.flatnonzero(score <= score.min() + 1e-9 * abs(score.min()))
+    best = min(tied, key=lambda i: ((values[i] < 0).sum(), np.log1p(np.abs(values[i])).sum()))
+    if not np.isfinite(values[best]).all():
         return fits
-    again = fit_points(points, plan._replace(start=wide.values[best, None].copy()), workers, rows)
-    margin = 1e-8 if again.status[0] < status.SINGULAR <= fits.status[0] else -1e-8
-    return fits if again.deviance[0] >= fits.deviance[0] * (1 + margin) else again
+    again = fit_points(points, plan._replace(start=values[best, None].copy()), workers, rows)
+    welcome = again.status[0] < status.SINGULAR and (searched or fits.status[0] >= status.SINGULAR)
+    return fits if again.deviance[0] >= fits.deviance[0] * (1 + (1e-8 if welcome else -1e-8)) else again
