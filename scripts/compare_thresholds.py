@@ -9,6 +9,8 @@ import numpy as np
 
 from scanfit import qtl
 
+if len(sys.argv) < 3:
+    sys.exit(__doc__)
 cross, trait, perms = (
     qtl.read_cross(sys.argv[1]).select(skip="X"),
     sys.argv[2],
