@@ -2,9 +2,11 @@
 
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from scanfit.io.figures import plain_log_ticks
 from scanfit.io.output import Columns, PathLike, plain, replacing, require_plot_format, write_csv
@@ -15,7 +17,10 @@ from scanfit.runtime.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Drawing = TypeVar("Drawing", bound=Callable[..., None])
+
 _KINDS: dict[str, type["Result"]] = {}
+_DRAWINGS: dict[str, Callable[..., None]] = {}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,8 +52,10 @@ class Result(ABC):
     @abstractmethod
     def _text(self) -> str: ...
 
-    @abstractmethod
-    def _draw(self, figure: "Figure") -> None: ...
+    def _draw(self, figure: "Figure") -> None:
+        """A job's `plots` module says how each of its results is drawn: see `draws`."""
+        import_module(f"scanfit.{self.kind.partition('.')[0]}.plots")
+        _DRAWINGS[self.kind](figure, self)
 
     @property
     def _failed(self) -> bool:
@@ -101,6 +108,16 @@ class Result(ABC):
                 with replacing(path) as draft:
                     figure.savefig(draft, format=Path(path).suffix[1:].lower())
         return figure
+
+
+def draws(result_type: type[Result]) -> Callable[[Drawing], Drawing]:
+    """Make `function(figure, result)` the plot of a kind of result, which thus need not know of it."""
+
+    def register(function: Drawing) -> Drawing:
+        _DRAWINGS[result_type.kind] = function
+        return function
+
+    return register
 
 
 def stored_kind(path: PathLike) -> str:
