@@ -16,12 +16,12 @@ from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 from scanfit import Run, ode
-from scanfit.ode.data import read_data
-from scanfit.ode.grid import search_grid
-from scanfit.ode.model import Model
-from scanfit.ode.niches import Brood, r_of
-from scanfit.ode.problem import Problem
-from scanfit.ode.search import Searcher
+from scanfit.ode.homotopy.grid import search_grid
+from scanfit.ode.homotopy.niches import Brood, r_of
+from scanfit.ode.problem.data import read_data
+from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.model import Model
+from scanfit.ode.solving.search import Searcher
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.workers import Workers
 

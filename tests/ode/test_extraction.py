@@ -4,7 +4,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from scanfit import InputError, ode
-from scanfit.ode import images
+from scanfit.ode.images import operations
 
 SHIFT, CALM, SCALE = (7, -4), (70, 35), np.array([1.1, 3.8])
 LIGHT = np.array([[80, 55, 4e-5, 1.2e-4], [60, 62, 3e-5, 8e-5]])
@@ -50,13 +50,13 @@ def test_every_layout_gives_one_result_from_the_command_line(stack, tmp_path, cl
 
 
 def test_unevenness_is_that_of_fitted_planes():
-    image, small, large = np.random.default_rng(1).uniform(1, 2, (11, 11)), images.disk(12), images.disk(30)
+    image, small, large = np.random.default_rng(1).uniform(1, 2, (11, 11)), operations.disk(12), operations.disk(30)
     assert small.shape == (5, 5) and small[2, 2] == pytest.approx(1 / 12, rel=1e-3)
     design, root = np.column_stack([np.ones(25), *(np.indices((5, 5)) - 2).reshape(2, -1)]), np.sqrt(small.ravel())
     patches = np.lib.stride_tricks.sliding_window_view(image, (5, 5)).reshape(49, 25)
     planes = np.linalg.lstsq(design * root[:, None], (patches * root).T)[0][0]
     expected = np.sqrt(np.cov(planes, aweights=large.ravel(), ddof=0)) / np.average(planes, weights=large.ravel())
-    assert images.unevenness(image, small, large).item() == pytest.approx(expected, rel=1e-3)
+    assert operations.unevenness(image, small, large).item() == pytest.approx(expected, rel=1e-3)
 
 
 def test_faults_are_named(stack):

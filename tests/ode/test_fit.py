@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import least_squares, minimize
 
 from scanfit import InputError, Run, ode
-from scanfit.ode.data import read_data
-from scanfit.ode.problem import Problem
+from scanfit.ode.problem.data import read_data
+from scanfit.ode.problem.definition import Problem
 from scanfit.runtime.errors import Notes
 
 BONNY = Path(__file__).parents[2] / "data" / "bonny.toml"

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from naive import homotopy
 
-from scanfit.ode.data import read_data
-from scanfit.ode.grid import search_grid
-from scanfit.ode.mesh import build_system
-from scanfit.ode.model import Model
-from scanfit.ode.problem import Problem
-from scanfit.ode.residual import FACTOR, combined, gradient, measure, new_residuals
+from scanfit.ode.homotopy.grid import search_grid
+from scanfit.ode.homotopy.mesh import build_system
+from scanfit.ode.homotopy.residual import FACTOR, combined, gradient, measure, new_residuals
+from scanfit.ode.problem.data import read_data
+from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.model import Model
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.jit import kernel
 

@@ -7,8 +7,8 @@ from scanfit.ode.comparison import ComparisonResult, compare
 from scanfit.ode.extraction import ExtractionResult, Optics, extract
 from scanfit.ode.fitting import fit
 from scanfit.ode.result import FitResult, SimulationResult
-from scanfit.ode.search import Search
 from scanfit.ode.simulation import simulate
+from scanfit.ode.solving.search import Search
 
 __all__ = [
     "ComparisonResult",

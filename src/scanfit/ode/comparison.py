@@ -13,11 +13,11 @@ import numpy as np
 from scanfit.io.output import Columns, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
-from scanfit.ode.data import Data, read_data
 from scanfit.ode.fitting import Fitter
-from scanfit.ode.problem import Problem, Quantity
+from scanfit.ode.problem.data import Data, read_data
+from scanfit.ode.problem.definition import Problem, Quantity
 from scanfit.ode.result import Measurements
-from scanfit.ode.search import Search
+from scanfit.ode.solving.search import Search
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError, Notes, listing, unknown

@@ -14,8 +14,8 @@ from scanfit.io.frame import file_hash
 from scanfit.io.output import Columns, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
-from scanfit.ode import images
-from scanfit.ode.stack import Stack, open_stack
+from scanfit.ode.images import operations
+from scanfit.ode.images.stack import Stack, open_stack
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes
 from scanfit.runtime.run import Run
@@ -129,8 +129,8 @@ class _Corrected:
             return np.asarray((own / levels).sum(axis=0))
 
         profiles = np.asarray(sum(self.each(flat, normalised))) / len(flat)
-        self.illumination = np.array([images.fit_gaussian(profile) for profile in profiles])
-        self.light = np.array([images.gaussian(profiles.shape[1:], *own) for own in self.illumination])
+        self.illumination = np.array([operations.fit_gaussian(profile) for profile in profiles])
+        self.light = np.array([operations.gaussian(profiles.shape[1:], *own) for own in self.illumination])
 
     def each(self, frames: range, function: Callable[[Floats], Floats]) -> Iterator[Floats]:
         chunks = self.stack.chunks(frames)
@@ -142,7 +142,7 @@ class _Corrected:
     def find_shift(self, frames: range, notes: Notes) -> Ints:
         margin = np.maximum(self.shape // 4, 1)
         some = frames[:: -(-len(frames) // _FRAMES_TO_ALIGN)]
-        sums = np.asarray(sum(self.each(some, lambda own: images.correlation_sums(own, tuple(margin)))))
+        sums = np.asarray(sum(self.each(some, lambda own: operations.correlation_sums(own, tuple(margin)))))
         scores = sums[0] / np.sqrt(np.maximum(sums[1] * sums[2], 1e-300))
         shift = np.array(np.unravel_index(np.argmax(scores), scores.shape)) - margin
         if (np.abs(shift) == margin).any() or scores.max() < 8 / np.sqrt(len(some) * np.prod(self.shape - 2 * margin)):
@@ -204,7 +204,7 @@ def extract(
                     f"The channels share {size[0]} by {size[1]} pixels, and the disks need {2 * reach + 1}. "
                     "Lower --area."
                 )
-            smoothing, window = images.disk(smoothing_area), images.disk(area)
+            smoothing, window = operations.disk(smoothing_area), operations.disk(area)
 
             def aligned(own: Floats, first: Ints, extent: Ints) -> Floats:
                 starts = first, first + shift
@@ -213,10 +213,10 @@ def extract(
             def basal(own: Floats) -> Floats:
                 middle = aligned(own, corner + size // 2 - reach, np.full(2, 2 * reach + 1))
                 levels = aligned(own, corner, size).mean(axis=(2, 3))
-                return np.array([levels, images.unevenness(middle, smoothing, window)[..., 0, 0]]).sum(axis=1)
+                return np.array([levels, operations.unevenness(middle, smoothing, window)[..., 0, 0]]).sum(axis=1)
 
             def worst(own: Floats) -> Floats:
-                return np.asarray(images.unevenness(aligned(own, corner, size), smoothing, window).max(axis=0))
+                return np.asarray(operations.unevenness(aligned(own, corner, size), smoothing, window).max(axis=0))
 
             level, usual = np.asarray(sum(corrected.each(flat, basal))) / len(flat)
             charts = [

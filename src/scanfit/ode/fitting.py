@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from scanfit.io.store import provenance
-from scanfit.ode import diagnostics
-from scanfit.ode.bootstrap import intervals, resampled_fits
-from scanfit.ode.boundary_value import BoundaryValueLimit
-from scanfit.ode.data import Data, read_data
-from scanfit.ode.grid import SCHEMES, search_grid
-from scanfit.ode.initial_value import InitialValueLimit
-from scanfit.ode.lines import curves_on
-from scanfit.ode.model import Model
-from scanfit.ode.problem import BOUNDARY_VALUE, INITIAL_VALUE, PARTIAL, Problem
+from scanfit.ode.homotopy.grid import SCHEMES, search_grid
+from scanfit.ode.inference import diagnostics
+from scanfit.ode.inference.bootstrap import intervals, resampled_fits
+from scanfit.ode.problem.data import Data, read_data
+from scanfit.ode.problem.definition import BOUNDARY_VALUE, INITIAL_VALUE, PARTIAL, Problem
+from scanfit.ode.problem.model import Model
 from scanfit.ode.result import FitResult, Measurements
-from scanfit.ode.search import Search, Searcher
-from scanfit.ode.solution import Solution
+from scanfit.ode.solving.boundary_value import BoundaryValueLimit
+from scanfit.ode.solving.initial_value import InitialValueLimit
+from scanfit.ode.solving.lines import curves_on
+from scanfit.ode.solving.search import Search, Searcher
+from scanfit.ode.solving.solution import Solution
 from scanfit.optimize import status
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError, Notes, counted, unknown

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from scanfit.formula.parse import name_term
 from scanfit.io.store import provenance
-from scanfit.ode.data import Data, read_data
-from scanfit.ode.grid import Grid
-from scanfit.ode.integrate import curves_of
-from scanfit.ode.lines import integrate_lines
-from scanfit.ode.mesh import build_mesh, left_open, observed_on
-from scanfit.ode.model import Model, initial_name
-from scanfit.ode.problem import BOUNDARY_VALUE, Problem
+from scanfit.ode.homotopy.grid import Grid
+from scanfit.ode.homotopy.mesh import build_mesh, left_open, observed_on
+from scanfit.ode.problem.data import Data, read_data
+from scanfit.ode.problem.definition import BOUNDARY_VALUE, Problem
+from scanfit.ode.problem.model import Model, initial_name
 from scanfit.ode.result import Curves, SimulationResult
+from scanfit.ode.solving.integrate import curves_of
+from scanfit.ode.solving.lines import integrate_lines
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
 from scanfit.runtime.seeds import resolve_seed

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scanfit.ode.arrays import Mesh
-from scanfit.ode.grid import Grid
-from scanfit.ode.integrate import lsoda
-from scanfit.ode.mesh import observed_on, section_of
+from scanfit.ode.homotopy.arrays import Mesh
+from scanfit.ode.homotopy.grid import Grid
+from scanfit.ode.homotopy.mesh import observed_on, section_of
 from scanfit.ode.result import Curves
+from scanfit.ode.solving.integrate import lsoda
 from scanfit.runtime.arrays import Floats
 
 _TOLERANCE = 1e-8

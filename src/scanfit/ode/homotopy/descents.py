@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.formula.compile import evaluate
-from scanfit.ode.arrays import System, Values, confine, start_experiment
+from scanfit.ode.homotopy.arrays import System, Values, confine, start_experiment
 from scanfit.optimize.constraints import LimitWork, project
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import routine

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from scanfit.ode.data import Data, resolution
-from scanfit.ode.model import Model
-from scanfit.ode.problem import BOUNDARY_VALUE, PARTIAL
-from scanfit.ode.stencils import Axis, divided
+from scanfit.ode.homotopy.stencils import Axis, divided
+from scanfit.ode.problem.data import Data, resolution
+from scanfit.ode.problem.definition import BOUNDARY_VALUE, PARTIAL
+from scanfit.ode.problem.model import Model
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from scanfit.ode.data import Data, resolution
-from scanfit.ode.mesh import applied, left_open, slopes_on, unsolved
-from scanfit.ode.niches import r_of
+from scanfit.ode.homotopy.mesh import applied, left_open, slopes_on, unsolved
+from scanfit.ode.homotopy.niches import r_of
+from scanfit.ode.problem.data import Data, resolution
 from scanfit.ode.result import Path
-from scanfit.ode.search import Searcher
-from scanfit.ode.solution import Solution
+from scanfit.ode.solving.search import Searcher
+from scanfit.ode.solving.solution import Solution
 from scanfit.optimize import status
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import Notes, listing

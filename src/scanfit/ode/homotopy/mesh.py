@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.formula.compile import Compiled
-from scanfit.ode.arrays import Mesh, Stencils, System
-from scanfit.ode.data import Data
-from scanfit.ode.domain import FREE, NO_FLUX
-from scanfit.ode.grid import SCHEMES, Grid
-from scanfit.ode.model import Model
-from scanfit.ode.problem import BOUNDARY_VALUE, PARTIAL
-from scanfit.ode.stencils import Axis
-from scanfit.ode.targets import bend_rows, build_targets, initial_profiles
+from scanfit.ode.homotopy.arrays import Mesh, Stencils, System
+from scanfit.ode.homotopy.grid import SCHEMES, Grid
+from scanfit.ode.homotopy.stencils import Axis
+from scanfit.ode.homotopy.targets import bend_rows, build_targets, initial_profiles
+from scanfit.ode.problem.data import Data
+from scanfit.ode.problem.definition import BOUNDARY_VALUE, PARTIAL
+from scanfit.ode.problem.domain import FREE, NO_FLUX
+from scanfit.ode.problem.model import Model
 from scanfit.runtime.arrays import Array, Floats, Ints
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scanfit.formula.compile import evaluate_all
-from scanfit.ode.model import Model
+from scanfit.ode.problem.model import Model
 from scanfit.ode.result import Curves
 from scanfit.runtime.arrays import Floats
 

@@ -5,10 +5,10 @@ from typing import TypeAlias
 import numpy as np
 
 from scanfit.formula.parse import name_term
-from scanfit.ode.arrays import Stencils, Targets
-from scanfit.ode.data import Data, resolution
-from scanfit.ode.grid import Grid
-from scanfit.ode.model import Model
+from scanfit.ode.homotopy.arrays import Stencils, Targets
+from scanfit.ode.homotopy.grid import Grid
+from scanfit.ode.problem.data import Data, resolution
+from scanfit.ode.problem.model import Model
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.formula.compile import evaluate
-from scanfit.ode.arrays import Stencils, System, Values, new_values, start_experiment, through_start
+from scanfit.ode.homotopy.arrays import Stencils, System, Values, new_values, start_experiment, through_start
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import inline, leaf, routine
 

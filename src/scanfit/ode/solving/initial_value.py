@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from scanfit.ode.arrays import System
-from scanfit.ode.grid import Grid, data_times
-from scanfit.ode.integrate import curves_of, integrate, observe
-from scanfit.ode.mesh import build_system
+from scanfit.ode.homotopy.arrays import System
+from scanfit.ode.homotopy.grid import Grid, data_times
+from scanfit.ode.homotopy.mesh import build_system
+from scanfit.ode.homotopy.stencils import divided
 from scanfit.ode.result import Curves
-from scanfit.ode.shooting import Shots, example_shot, misfit, shoot
-from scanfit.ode.solution import Limit, Solution
-from scanfit.ode.stencils import divided
+from scanfit.ode.solving.integrate import curves_of, integrate, observe
+from scanfit.ode.solving.shooting import Shots, example_shot, misfit, shoot
+from scanfit.ode.solving.solution import Limit, Solution
 from scanfit.optimize import status
 from scanfit.optimize.newton import HOOK, Rules
 from scanfit.runtime.arrays import Floats

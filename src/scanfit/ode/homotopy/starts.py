@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from scanfit.ode.arrays import System
-from scanfit.ode.data import Data
-from scanfit.ode.grid import Grid
-from scanfit.ode.problem import Quantity
-from scanfit.ode.targets import data_curves
+from scanfit.ode.homotopy.arrays import System
+from scanfit.ode.homotopy.grid import Grid
+from scanfit.ode.homotopy.targets import data_curves
+from scanfit.ode.problem.data import Data
+from scanfit.ode.problem.definition import Quantity
 from scanfit.runtime.arrays import Floats
 
 _WIDEST = (1e-6, 1e4)

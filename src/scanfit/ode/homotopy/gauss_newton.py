@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scanfit.ode.arrays import System, confine
-from scanfit.ode.descents import Descents, settle
-from scanfit.ode.normal import Normal, assemble, clear_row, new_normal, target_row
-from scanfit.ode.residual import (
+from scanfit.ode.homotopy.arrays import System, confine
+from scanfit.ode.homotopy.descents import Descents, settle
+from scanfit.ode.homotopy.normal import Normal, assemble, clear_row, new_normal, target_row
+from scanfit.ode.homotopy.residual import (
     ERROR,
     FACTOR,
     LEVEL,

@@ -9,7 +9,7 @@ from typing import Any
 
 from scanfit.formula.parse import DEEPEST, MOST_PARTS, Term, name_term, number_term, parse, with_pi
 from scanfit.io.settings import Settings
-from scanfit.ode.domain import NO_FLUX, derivative_names, first_order, read_boundaries
+from scanfit.ode.problem.domain import NO_FLUX, derivative_names, first_order, read_boundaries
 from scanfit.runtime.errors import InputError, listing, unknown
 
 INITIAL_VALUE, BOUNDARY_VALUE, PARTIAL = "initial-value", "boundary-value", "partial"

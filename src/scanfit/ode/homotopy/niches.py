@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from scanfit.ode.starts import Starts, draw_between
+from scanfit.ode.homotopy.starts import Starts, draw_between
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.workers import Workers
 

@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from scanfit.ode.arrays import System
-from scanfit.ode.data import Data
-from scanfit.ode.descents import NO_MULTIPLIERS, Descents
-from scanfit.ode.gauss_newton import gauss_newton
-from scanfit.ode.grid import Grid
-from scanfit.ode.initial_value import solve_limit
-from scanfit.ode.mesh import build_system, inputs_on, loosened
-from scanfit.ode.nesterov import nesterov
-from scanfit.ode.niches import Brood, Population, niche_odds
-from scanfit.ode.problem import INITIAL_VALUE, PARTIAL
-from scanfit.ode.starts import Starts
+from scanfit.ode.homotopy.arrays import System
+from scanfit.ode.homotopy.descents import NO_MULTIPLIERS, Descents
+from scanfit.ode.homotopy.gauss_newton import gauss_newton
+from scanfit.ode.homotopy.grid import Grid
+from scanfit.ode.homotopy.mesh import build_system, inputs_on, loosened
+from scanfit.ode.homotopy.nesterov import nesterov
+from scanfit.ode.homotopy.niches import Brood, Population, niche_odds
+from scanfit.ode.homotopy.starts import Starts
+from scanfit.ode.problem.data import Data
+from scanfit.ode.problem.definition import INITIAL_VALUE, PARTIAL
+from scanfit.ode.solving.initial_value import solve_limit
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError, unknown

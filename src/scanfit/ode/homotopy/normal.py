@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.formula.compile import Pointwise
-from scanfit.ode.arrays import System, Values, through_start
-from scanfit.ode.residual import target_weight
+from scanfit.ode.homotopy.arrays import System, Values, through_start
+from scanfit.ode.homotopy.residual import target_weight
 from scanfit.optimize.banded import new_bordered
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.jit import inline, leaf, routine

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scanfit.formula.compile import evaluate
-from scanfit.ode.arrays import Mesh, System, Values, new_values, start_experiment, through_start
+from scanfit.ode.homotopy.arrays import Mesh, System, Values, new_values, start_experiment, through_start
 from scanfit.optimize.lu import factor_lu, solve_lu
 from scanfit.optimize.newton import Rules, minimise
 from scanfit.optimize.objective import Problem

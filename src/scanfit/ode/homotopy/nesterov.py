@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from scanfit.ode.arrays import System, confine
-from scanfit.ode.descents import Descents, settle
-from scanfit.ode.normal import Normal, assemble, new_normal
-from scanfit.ode.residual import FACTOR, Residuals, combined, gradient, measure, new_residuals
+from scanfit.ode.homotopy.arrays import System, confine
+from scanfit.ode.homotopy.descents import Descents, settle
+from scanfit.ode.homotopy.normal import Normal, assemble, new_normal
+from scanfit.ode.homotopy.residual import FACTOR, Residuals, combined, gradient, measure, new_residuals
 from scanfit.optimize.constraints import LimitWork, new_limit_work, project
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import leaf

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scanfit.ode.solution import Limit, Solution
+from scanfit.ode.solving.solution import Limit, Solution
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.checkpoint import Outcome
 

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from scanfit.ode.arrays import System
-from scanfit.ode.descents import Descents, Multipliers
-from scanfit.ode.gauss_newton import gauss_newton
-from scanfit.ode.grid import Grid, search_grid
-from scanfit.ode.lines import curves_on, integrate_lines
-from scanfit.ode.mesh import build_system, fitted_on, loosened
-from scanfit.ode.residual import R_DX, RY
+from scanfit.ode.homotopy.arrays import System
+from scanfit.ode.homotopy.descents import Descents, Multipliers
+from scanfit.ode.homotopy.gauss_newton import gauss_newton
+from scanfit.ode.homotopy.grid import Grid, search_grid
+from scanfit.ode.homotopy.mesh import build_system, fitted_on, loosened
+from scanfit.ode.homotopy.residual import R_DX, RY
 from scanfit.ode.result import Curves
-from scanfit.ode.solution import Limit, Solution
+from scanfit.ode.solving.lines import curves_on, integrate_lines
+from scanfit.ode.solving.solution import Limit, Solution
 from scanfit.optimize import status
 from scanfit.optimize.constraints import box
 from scanfit.runtime.arrays import Floats, Ints

@@ -7,7 +7,7 @@ import numpy as np
 
 from scanfit.formula.parse import name_term
 from scanfit.io.frame import Frame, read_frame
-from scanfit.ode.problem import BOUNDARY_VALUE, Observable, Problem
+from scanfit.ode.problem.definition import BOUNDARY_VALUE, Observable, Problem
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 

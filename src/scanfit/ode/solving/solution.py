@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from scanfit.ode.arrays import System
-from scanfit.ode.data import Data
-from scanfit.ode.grid import Grid
+from scanfit.ode.homotopy.arrays import System
+from scanfit.ode.homotopy.grid import Grid
+from scanfit.ode.problem.data import Data
 from scanfit.ode.result import Curves
 from scanfit.optimize import status
 from scanfit.runtime.arrays import Floats

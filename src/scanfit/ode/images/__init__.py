@@ -1,0 +1,1 @@
+"""From a stack of two-channel images to a time course."""
