@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,9 +24,6 @@ from scanfit.runtime.errors import InputError, Notes, listing, unknown
 from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import Workers, workers_for
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -104,11 +101,6 @@ class ComparisonResult(Result):
             lines += ["\nWith one parameter at zero, against the whole model:\n"]
             lines += [text_table({name: column[refit] for name, column in columns.items()}, formats)]
         return "\n".join(lines)
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.ode.plots import draw_comparison
-
-        draw_comparison(figure, self)
 
 
 def compare(

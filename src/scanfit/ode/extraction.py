@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import Workers, workers_for
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _FRAMES_TO_ALIGN = 64
 
@@ -108,11 +105,6 @@ class ExtractionResult(Result):
                 text_table(self._columns(), dict.fromkeys(self._columns(), ".5g"), most=8),
             ]
         )
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.ode.plots import draw_extraction
-
-        draw_extraction(figure, self)
 
 
 class _Corrected:

@@ -10,6 +10,8 @@ from scanfit.io.store import provenance
 from scanfit.ode.homotopy.grid import SCHEMES, search_grid
 from scanfit.ode.inference import diagnostics
 from scanfit.ode.inference.bootstrap import intervals, resampled_fits
+from scanfit.ode.inference.path import path_of
+from scanfit.ode.inference.waves import durbin_watson
 from scanfit.ode.problem.data import Data, read_data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, INITIAL_VALUE, PARTIAL, Problem
 from scanfit.ode.problem.model import Model
@@ -141,7 +143,7 @@ class Fitter:
         df = len(data.values) - n_fitted
         samples = resampled_fits(self.limit, solution, df, bootstrap if np.isfinite(solution.ry) else 0, self.rng)
         errors, at_bound, undetermined = diagnostics.uncertainty(solution, df, self.limit.flat)
-        watson = diagnostics.durbin_watson(data, solution.fitted)
+        watson = durbin_watson(data, solution.fitted)
         diagnostics.advise(solution, data, at_bound, undetermined, watson, notes)
         gap = f"{100 * np.sqrt(solution.disagreement):.2g}% of the data's size"
         if not solution.disagreement <= 0.01 * solution.ry + 1e-5:
@@ -191,7 +193,7 @@ class Fitter:
             ),
             discrete=curves_on(solution.grid, solution.system.mesh, solution.free, solution.states),
             integrated=self.limit.integrated(solution),
-            path=None if self.search.method == "single-niche" else diagnostics.path_of(searcher),
+            path=None if self.search.method == "single-niche" else path_of(searcher),
             notes=tuple(notes),
             provenance=provenance(
                 {"problem": problem.text, **options, "bootstrap": bootstrap}, json.dumps(data.hashes), self.seed

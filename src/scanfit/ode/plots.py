@@ -1,18 +1,18 @@
 """Pictures of the results."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scanfit.io import figures
-from scanfit.ode.result import FitResult, Path, SimulationResult
+from scanfit.io.result import draws
+from scanfit.ode.comparison import ComparisonResult
+from scanfit.ode.extraction import ExtractionResult
+from scanfit.ode.inference.path import Path
+from scanfit.ode.result import FitResult, SimulationResult
 from scanfit.runtime.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from scanfit.ode.comparison import ComparisonResult
-    from scanfit.ode.extraction import ExtractionResult
 
 _MOST_IN_LEGEND = 12
 _MOST_FIELDS = 12
@@ -73,6 +73,7 @@ def _draw_fields(figure: Figure, result: FitResult) -> None:
         _draw_path(panels[-3:], result, result.path)
 
 
+@draws(FitResult)
 def draw_fit(figure: Figure, result: FitResult) -> None:
     figure.suptitle(f"Misfit {result.misfit:.6g}" + ("" if result.converged else " (not converged)"))
     (_draw_fields if result.space_name else _draw_courses)(figure, result)
@@ -154,6 +155,7 @@ def _draw_path(panels: list[Axes], result: FitResult, path: Path) -> None:
     _legend(values)
 
 
+@draws(SimulationResult)
 def draw_simulation(figure: Figure, result: SimulationResult) -> None:
     curves = result.curves
     if curves.positions is not None:
@@ -174,7 +176,8 @@ def draw_simulation(figure: Figure, result: SimulationResult) -> None:
         _legend(axes)
 
 
-def draw_comparison(figure: Figure, result: "ComparisonResult") -> None:
+@draws(ComparisonResult)
+def draw_comparison(figure: Figure, result: ComparisonResult) -> None:
     data = result.data
     ranking, *panels = figures.panels(figure, 1 + len(result.observables), (4.6, max(3.2, 0.22 * len(result.labels))))
     ranking.barh(np.arange(len(result.labels)), result.aic - np.nanmin(result.aic), tick_label=result.labels)
@@ -188,7 +191,8 @@ def draw_comparison(figure: Figure, result: "ComparisonResult") -> None:
         _legend(axes)
 
 
-def draw_extraction(figure: Figure, result: "ExtractionResult") -> None:
+@draws(ExtractionResult)
+def draw_extraction(figure: Figure, result: ExtractionResult) -> None:
     from matplotlib.patches import Circle
 
     course, chart = figures.panels(figure, 2, (5.0, 3.8))

@@ -1,28 +1,16 @@
 """The results of `fit` and `simulate`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from scanfit.io.output import Columns, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes
+from scanfit.ode.inference.path import Path
+from scanfit.ode.solving.curves import Curves
 from scanfit.runtime.arrays import Array, Floats, Ints
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """A solution at many points. `experiment` indexes the result's `experiments`. Only a PDE has `positions`."""
-
-    experiment: Ints = axes("point")
-    times: Floats = axes("point", units="time")
-    states: Floats = axes("point", "state")
-    observed: Floats = axes("point", "observable")
-    positions: Floats | None = axes("point", units="length")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,35 +24,6 @@ class Measurements:
     weights: Floats = axes("measurement")
     fitted: Floats = axes("measurement")
     positions: Floats | None = axes("measurement", units="length")
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """The best individual at each lambda, on the grid of the search.
-
-    Attributes
-    ----------
-    identities
-        The three sides of eq. 2.24 of Carlquist (2019), then the two of eq. 2.26a and of eq. 2.26b.
-    defects
-        The residuals of the equations as lambda goes to 0, where the states follow the data.
-    durbin_watson
-        Of each state's defects.
-    """
-
-    lambdas: Floats = axes("niche")
-    r: Floats = axes("niche")
-    ry: Floats = axes("niche")
-    ry_hat: Floats = axes("niche")
-    r_dx: Floats = axes("niche")
-    values: Floats = axes("niche", "parameter")
-    times: Floats = axes("node", units="time")
-    experiment: Ints = axes("node")
-    states: Floats = axes("niche", "node", "state")
-    defects: Floats = axes("node", "state", units="state/time")
-    identities: Floats = axes("side")
-    positions: Floats | None = axes("node", units="length")
-    durbin_watson: Floats | None = axes("state")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -185,11 +144,6 @@ class FitResult(Result):
             )
         return "\n".join(lines)
 
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.ode.plots import draw_fit
-
-        draw_fit(figure, self)
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SimulationResult(Result):
@@ -236,8 +190,3 @@ class SimulationResult(Result):
 
     def _text(self) -> str:
         return text_table(self._columns(), dict.fromkeys(self._columns(), ".6g"), most=25)
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.ode.plots import draw_simulation
-
-        draw_simulation(figure, self)

@@ -15,7 +15,8 @@ from scanfit.ode.homotopy.mesh import build_mesh, left_open, observed_on
 from scanfit.ode.problem.data import Data, read_data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, Problem
 from scanfit.ode.problem.model import Model, initial_name
-from scanfit.ode.result import Curves, SimulationResult
+from scanfit.ode.result import SimulationResult
+from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.integrate import curves_of
 from scanfit.ode.solving.lines import integrate_lines
 from scanfit.runtime.arrays import Floats

@@ -8,23 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scanfit.formula.compile import Pointwise, evaluate
+from scanfit.formula.compile import evaluate
+from scanfit.ode.problem.equations import Equations
 from scanfit.optimize.constraints import Limits
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.jit import inline, leaf, routine
-
-
-class Equations(NamedTuple):
-    """Each function's variables are the states, their derivatives, the coordinates, and one experiment's slots."""
-
-    slope: Pointwise
-    observe: Pointwise
-    start: Pointwise  # the given states
-    slots: Ints  # (experiments, slots): places among the free values and then the fixed ones
-    fixed: Floats
-    derived: Ints  # the state that each derivative is taken of
-    n_states: int
-    n_free: int
 
 
 class Stencils(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from scanfit.formula.compile import Compiled, compile_formulas
 from scanfit.formula.functions import compile_function
 from scanfit.formula.parse import Term, name_term
-from scanfit.ode.homotopy.arrays import Equations
 from scanfit.ode.problem.definition import INITIAL_VALUE, Experiment, Problem, Quantity, profile_name
+from scanfit.ode.problem.equations import Equations
 from scanfit.optimize.constraints import Limits
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, listing

@@ -14,7 +14,7 @@ from scanfit.ode.homotopy.gauss_newton import gauss_newton
 from scanfit.ode.homotopy.grid import Grid, search_grid
 from scanfit.ode.homotopy.mesh import build_system, fitted_on, loosened
 from scanfit.ode.homotopy.residual import R_DX, RY
-from scanfit.ode.result import Curves
+from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.lines import curves_on, integrate_lines
 from scanfit.ode.solving.solution import Limit, Solution
 from scanfit.optimize import status

@@ -8,7 +8,7 @@ from scanfit.ode.homotopy.arrays import System
 from scanfit.ode.homotopy.grid import Grid, data_times
 from scanfit.ode.homotopy.mesh import build_system
 from scanfit.ode.homotopy.stencils import divided
-from scanfit.ode.result import Curves
+from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.integrate import curves_of, integrate, observe
 from scanfit.ode.solving.shooting import Shots, example_shot, misfit, shoot
 from scanfit.ode.solving.solution import Limit, Solution

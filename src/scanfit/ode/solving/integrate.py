@@ -7,7 +7,7 @@ import numpy as np
 
 from scanfit.formula.compile import evaluate_all
 from scanfit.ode.problem.model import Model
-from scanfit.ode.result import Curves
+from scanfit.ode.solving.curves import Curves
 from scanfit.runtime.arrays import Floats
 
 _RELATIVE = 1e-11

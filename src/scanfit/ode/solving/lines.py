@@ -7,7 +7,7 @@ import numpy as np
 from scanfit.ode.homotopy.arrays import Mesh
 from scanfit.ode.homotopy.grid import Grid
 from scanfit.ode.homotopy.mesh import observed_on, section_of
-from scanfit.ode.result import Curves
+from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.integrate import lsoda
 from scanfit.runtime.arrays import Floats
 

@@ -8,7 +8,7 @@ import numpy as np
 from scanfit.ode.homotopy.arrays import System
 from scanfit.ode.homotopy.grid import Grid
 from scanfit.ode.problem.data import Data
-from scanfit.ode.result import Curves
+from scanfit.ode.solving.curves import Curves
 from scanfit.optimize import status
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.workers import Workers
