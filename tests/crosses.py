@@ -75,7 +75,7 @@ def twin_model(cross, design, order=None):
 
 def orders(cross, design, count, seed):
     """The permutations that a run with this seed uses."""
-    from scanfit.qtl.study import Study
+    from scanfit.qtl.setup.study import Study
 
     study = Study(cross, "y", design, None, count, seed)
     return study.shuffles.orders(study.sample, (0, count))

@@ -11,7 +11,7 @@ from harness import DATA, best_time, run_cases
 from threadpoolctl import threadpool_limits
 
 from scanfit import Run, assay, curve, ode, qtl
-from scanfit.qtl.scans import tiles
+from scanfit.qtl.scanning import two_locus_tiles as tiles
 
 OWN = Path(__file__).resolve().parents[2] / "data"
 

@@ -13,7 +13,7 @@ from scanfit import Run, qtl
 from scanfit.qtl.searching.continuous import height, heights
 from scanfit.qtl.searching.methods import Plan, Searcher
 from scanfit.qtl.searching.space import Space
-from scanfit.qtl.study import Study
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.workers import Workers
 
 CROSSES = {"hyper": ("bp", "BB,BA,AA"), "listeria": ("T264", "A,H,B,D,C")}

@@ -10,7 +10,7 @@ from scanfit.qtl.searching import space
 from scanfit.qtl.searching.continuous import height, heights
 from scanfit.qtl.searching.methods import Plan, Searcher
 from scanfit.qtl.searching.wiring import parse_interactions, wirings_of
-from scanfit.qtl.study import Study
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.workers import Workers
 
 DIRECT = ["direct", "direct-direct", "direct-sd", "direct-qn"]

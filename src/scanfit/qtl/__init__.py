@@ -1,21 +1,33 @@
 """Map quantitative trait loci, one or several at once, in crosses of two inbred strains.
 
-The names listed here are the public interface. The modules behind them are internal.
+The names listed here are the public interface. The modules behind them are internal. To follow a command, start
+at its file in `commands/`. The folders are stages, and each imports only from those before it:
+
+    reading/     files and arrays -> a checked `Cross`
+    genetics/    calls -> expected genotypes anywhere on a chromosome
+    setup/       a trait and a design -> the individuals used, the null model, the permutations
+    scanning/    every position, or every pair of positions
+    searching/   the best model of several loci, without trying them all
+    models/      one model in full, its profiles, and stepwise selection
+    commands/    the public functions and their results
+    plots/       pictures of those results
+
+`cross.py`, `options.py` and `significance.py` serve all stages, and import none.
 """
 
+from scanfit.qtl.commands.fit import FitResult, fit
+from scanfit.qtl.commands.prepare import Probabilities, genotype_probabilities, prepare
+from scanfit.qtl.commands.scan import ScanResult, scan
+from scanfit.qtl.commands.scan2 import Scan2Result, scan2
+from scanfit.qtl.commands.scan_traits import TraitsResult, scan_traits
+from scanfit.qtl.commands.search import SearchResult, search
+from scanfit.qtl.commands.simulate import Locus, Simulation, simulate, simulate_benchmark
+from scanfit.qtl.commands.stepwise import StepwiseResult, stepwise
+from scanfit.qtl.commands.summary import SummaryResult, summary
 from scanfit.qtl.cross import Cross
-from scanfit.qtl.describe import SummaryResult, summary
-from scanfit.qtl.models.fit import FitResult, fit
-from scanfit.qtl.models.search import SearchResult, search
-from scanfit.qtl.models.stepwise import StepwiseResult, stepwise
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.preparation import Probabilities, genotype_probabilities, prepare
 from scanfit.qtl.reading.arrays import cross_from_arrays
 from scanfit.qtl.reading.files import read_cross
-from scanfit.qtl.scans.scan import ScanResult, scan
-from scanfit.qtl.scans.scan2 import Scan2Result, scan2
-from scanfit.qtl.scans.traits import TraitsResult, scan_traits
-from scanfit.qtl.simulation import Locus, Simulation, simulate, simulate_benchmark
 
 __all__ = [
     "Cross",

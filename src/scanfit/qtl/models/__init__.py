@@ -1,1 +1,1 @@
-"""Multi-locus models: fitted at given loci, searched for, or selected."""
+"""Multi-locus models: one fitted in full, its LOD profiles, and stepwise selection among them."""

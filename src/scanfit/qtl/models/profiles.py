@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from scanfit.io.store import axes
-from scanfit.qtl.sample import lod_of
 from scanfit.qtl.searching.lattice import IMPROVEMENT
 from scanfit.qtl.searching.space import Fitter
 from scanfit.qtl.searching.wiring import Pairs, as_array
+from scanfit.qtl.setup.sample import lod_of
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.workers import Workers
 

@@ -10,9 +10,9 @@ import numpy as np
 from scanfit.io.store import axes
 from scanfit.qtl.cross import INBRED
 from scanfit.qtl.genetics.chromosome import Chromosome
-from scanfit.qtl.sample import LEAST_UNEXPLAINED, lod_of, orthonormal
 from scanfit.qtl.searching.wiring import Pairs, as_array
-from scanfit.qtl.study import Study
+from scanfit.qtl.setup.sample import LEAST_UNEXPLAINED, lod_of, orthonormal
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import listing
 

@@ -7,12 +7,12 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from scanfit.qtl.genetics.basis import Basis
-from scanfit.qtl.sample import lod_of, orthonormal
 from scanfit.qtl.searching.certify import BranchAndBound, Incumbents
 from scanfit.qtl.searching.lattice import IMPROVEMENT
 from scanfit.qtl.searching.space import Fitter, Space
 from scanfit.qtl.searching.wiring import Pairs, as_array, relabelled
-from scanfit.qtl.study import Study
+from scanfit.qtl.setup.sample import lod_of, orthonormal
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.workers import Workers
 

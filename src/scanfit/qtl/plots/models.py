@@ -11,7 +11,7 @@ from scanfit.qtl.models.regression import Means
 from scanfit.qtl.plots.scans import draw_threshold
 
 if TYPE_CHECKING:
-    from scanfit.qtl.models.fit import FitResult
+    from scanfit.qtl.commands.fit import FitResult
 
 _MOST_COLUMNS = 6
 

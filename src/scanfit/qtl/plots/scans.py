@@ -12,10 +12,10 @@ from scanfit.qtl.genetics.genome import boundaries
 from scanfit.runtime.arrays import Array, Floats
 
 if TYPE_CHECKING:
-    from scanfit.qtl.describe import SummaryResult
-    from scanfit.qtl.scans.scan import ScanResult
-    from scanfit.qtl.scans.scan2 import Scan2Result
-    from scanfit.qtl.scans.traits import TraitsResult
+    from scanfit.qtl.commands.scan import ScanResult
+    from scanfit.qtl.commands.scan2 import Scan2Result
+    from scanfit.qtl.commands.scan_traits import TraitsResult
+    from scanfit.qtl.commands.summary import SummaryResult
 
 _MOST_PIXELS = 700
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scanfit.qtl.searching.inner import Tables, Work, count_columns, unexplained, work_like
 from scanfit.qtl.searching.lattice import IMPROVEMENT, Lattice, put_point
+from scanfit.qtl.searching.least_squares import Tables, Work, count_columns, unexplained, work_like
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.jit import inline
 from scanfit.runtime.tasks import STOP, task

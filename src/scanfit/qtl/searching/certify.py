@@ -15,8 +15,8 @@ from scanfit.qtl.searching.bounds import (
     Tree,
     explore,
 )
-from scanfit.qtl.searching.inner import Tables, new_work
 from scanfit.qtl.searching.lattice import IMPROVEMENT, Lattice
+from scanfit.qtl.searching.least_squares import Tables, new_work
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.workers import Workers
 

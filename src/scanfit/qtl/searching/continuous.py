@@ -10,7 +10,7 @@ import numpy as np
 
 from scanfit.optimize.direct import Domain, Settings, minimise
 from scanfit.optimize.objective import Problem, objective, objective_function
-from scanfit.qtl.searching.inner import Tables, Work, unexplained, work_like
+from scanfit.qtl.searching.least_squares import Tables, Work, unexplained, work_like
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import kernel
 from scanfit.runtime.pointers import keep, pointer_to, view

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scanfit.qtl.searching.inner import Tables, Work, unexplained, work_like
+from scanfit.qtl.searching.least_squares import Tables, Work, unexplained, work_like
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline
 from scanfit.runtime.tasks import STOP, task

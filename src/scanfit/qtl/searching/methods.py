@@ -7,13 +7,13 @@ import numpy as np
 
 from scanfit.optimize import direct
 from scanfit.qtl.genetics.basis import Basis
-from scanfit.qtl.sample import TOLERANCE
 from scanfit.qtl.searching.certify import BranchAndBound, Incumbents
 from scanfit.qtl.searching.continuous import Landscape, Searches, height, search_trait
 from scanfit.qtl.searching.exhaustive import Enumeration, GridProducts, search_from
-from scanfit.qtl.searching.inner import new_work
+from scanfit.qtl.searching.least_squares import new_work
 from scanfit.qtl.searching.space import LARGEST_GRAM, Fitter, Space
 from scanfit.qtl.searching.wiring import Pairs, as_array, relabelled, wirings_of
+from scanfit.qtl.setup.sample import TOLERANCE
 from scanfit.runtime.arrays import Array, Floats, Ints, aligned_zeros, round_up
 from scanfit.runtime.errors import InputError, unknown
 from scanfit.runtime.lanes import NARROW, WIDE

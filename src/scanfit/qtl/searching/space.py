@@ -10,10 +10,10 @@ import numpy as np
 from scanfit.optimize.direct import Domain
 from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
 from scanfit.qtl.genetics.cubics import fit_cubics
-from scanfit.qtl.sample import TOLERANCE, Sample
 from scanfit.qtl.searching.continuous import Curves
-from scanfit.qtl.searching.inner import MOST_TERMS, Tables, new_work
 from scanfit.qtl.searching.lattice import Lattice, Slides, settle_trait
+from scanfit.qtl.searching.least_squares import MOST_TERMS, Tables, new_work
+from scanfit.qtl.setup.sample import TOLERANCE, Sample
 from scanfit.runtime.arrays import Array, Floats, Ints, padded
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.lanes import WIDE

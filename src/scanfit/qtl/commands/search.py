@@ -10,17 +10,17 @@ from scanfit.io.output import PathLike
 from scanfit.io.store import axes
 from scanfit.optimize import direct
 from scanfit.qtl import significance
+from scanfit.qtl.commands.fit import FitResult
 from scanfit.qtl.cross import Cross
-from scanfit.qtl.models.fit import FitResult
 from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.sample import lod_of
-from scanfit.qtl.scans.pairs import MOST_POSITIONS, STATISTICS, PairModel, PairScan
+from scanfit.qtl.scanning.two_locus import MOST_POSITIONS, STATISTICS, PairModel, PairScan
 from scanfit.qtl.searching.methods import DIRECT_METHODS, MOST_LOCI, Found, Plan, Searcher
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.searching.wiring import Interactions, parse_interactions
-from scanfit.qtl.study import Study
+from scanfit.qtl.setup.sample import lod_of
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, round_up
 from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError

@@ -16,7 +16,7 @@ from scanfit.qtl.genetics.genome import x_error
 from scanfit.qtl.models.regression import DropOne, Estimates, Means, Regression
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.searching.wiring import Interactions, parse_interactions
-from scanfit.qtl.study import Study
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, counted
 

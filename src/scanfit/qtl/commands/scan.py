@@ -13,10 +13,10 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.sample import LEAST_UNEXPLAINED, lod_of
-from scanfit.qtl.scans.intervals import bayes_interval, drop_interval, require_interval_options
-from scanfit.qtl.scans.single import main_basis, permuted_maxima, stretches, unexplained_on
-from scanfit.qtl.study import Study
+from scanfit.qtl.scanning.intervals import bayes_interval, drop_interval, require_interval_options
+from scanfit.qtl.scanning.one_locus import main_basis, permuted_maxima, stretches, unexplained_on
+from scanfit.qtl.setup.sample import LEAST_UNEXPLAINED, lod_of
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.run import Run

@@ -13,8 +13,8 @@ from scanfit.io.store import axes, creating, label, provenance, write_record
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.options import Design, Grid, names
 from scanfit.qtl.reading.files import as_cross
-from scanfit.qtl.scans.intervals import require_interval_options
-from scanfit.qtl.scans.scanner import Scanner
+from scanfit.qtl.scanning.intervals import require_interval_options
+from scanfit.qtl.scanning.many_traits import Scanner
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError, Notes, counted, listing

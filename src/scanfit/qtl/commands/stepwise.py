@@ -10,15 +10,15 @@ import numpy as np
 from scanfit.io.output import PathLike, records
 from scanfit.io.store import axes
 from scanfit.qtl import significance
+from scanfit.qtl.commands.fit import FitResult
 from scanfit.qtl.cross import Cross
-from scanfit.qtl.models.fit import FitResult
 from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.models.selection import Selection
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.scans.pairs import PairModel, PairScan
+from scanfit.qtl.scanning.two_locus import PairModel, PairScan
 from scanfit.qtl.searching.space import Space
-from scanfit.qtl.study import Study
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError

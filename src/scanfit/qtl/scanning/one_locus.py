@@ -7,9 +7,9 @@ import numpy as np
 
 from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import Chromosome
-from scanfit.qtl.sample import TOLERANCE, Null, Sample, Shuffles, batches, lod_of
-from scanfit.qtl.scans.single_kernels import factor_positions, fill_blocks, regress_positions
-from scanfit.qtl.scans.sweep import permuted_block, products, sweep_all, workspace
+from scanfit.qtl.scanning.one_locus_kernels import factor_positions, fill_blocks, regress_positions
+from scanfit.qtl.scanning.permutation_kernels import permuted_block, products, sweep_all, workspace
+from scanfit.qtl.setup.sample import TOLERANCE, Null, Sample, Shuffles, batches, lod_of
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, round_up
 from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.lanes import WIDE

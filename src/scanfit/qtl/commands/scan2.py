@@ -13,9 +13,9 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.sample import lod_of
-from scanfit.qtl.scans.pairs import STATISTICS, PairModel, PairScan
-from scanfit.qtl.study import Study
+from scanfit.qtl.scanning.two_locus import STATISTICS, PairModel, PairScan
+from scanfit.qtl.setup.sample import lod_of
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.run import Run

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
-from scanfit.qtl.sample import Sample, batches, lod_of
-from scanfit.qtl.scans.single import PermutedScan, main_basis, unexplained_on
-from scanfit.qtl.scans.sweep import permuted_block
-from scanfit.qtl.scans.tiles import LinkedPairs, Tile, UnlinkedPairs, cut_linked, cut_tiles
-from scanfit.qtl.study import Study
+from scanfit.qtl.scanning.one_locus import PermutedScan, main_basis, unexplained_on
+from scanfit.qtl.scanning.permutation_kernels import permuted_block
+from scanfit.qtl.scanning.two_locus_tiles import LinkedPairs, Tile, UnlinkedPairs, cut_linked, cut_tiles
+from scanfit.qtl.setup.sample import Sample, batches, lod_of
+from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError

@@ -8,9 +8,9 @@ import numpy as np
 from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.hmm import SCORES
-from scanfit.qtl.sample import TOLERANCE, Sample
-from scanfit.qtl.scans.pair_kernels import Linked, Moments, fit_linked, fit_unlinked, sweep_unlinked
-from scanfit.qtl.scans.sweep import products, sweep_all, workspace
+from scanfit.qtl.scanning.permutation_kernels import products, sweep_all, workspace
+from scanfit.qtl.scanning.two_locus_kernels import Linked, Moments, fit_linked, fit_unlinked, sweep_unlinked
+from scanfit.qtl.setup.sample import TOLERANCE, Sample
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, reused, round_up
 from scanfit.runtime.lanes import WIDE
 

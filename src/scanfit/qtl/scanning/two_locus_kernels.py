@@ -10,7 +10,7 @@ import numpy as np
 
 from scanfit.optimize.cholesky import dot, eliminate_lanes, orthogonalise
 from scanfit.qtl.genetics.hmm import advance
-from scanfit.qtl.scans.sweep import sweep
+from scanfit.qtl.scanning.permutation_kernels import sweep
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, kernel, leaf
 from scanfit.runtime.lanes import WIDE, load, splat, store

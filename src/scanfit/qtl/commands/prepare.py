@@ -13,7 +13,7 @@ from scanfit.qtl.genetics.cubics import STRAIGHT_CM, fit_cubics
 from scanfit.qtl.genetics.genome import build_genome
 from scanfit.qtl.options import Grid
 from scanfit.qtl.reading.files import PREPARED, as_cross
-from scanfit.qtl.sample import batches
+from scanfit.qtl.setup.sample import batches
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.memory import require_memory

@@ -11,9 +11,9 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, build_genome, grid_table
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.sample import Covariates, Sample, Shuffles, batches, lod_of, n_locus_columns
-from scanfit.qtl.scans.intervals import find_peaks
-from scanfit.qtl.scans.single import main_basis, permuted_maxima, released, stretch_of, stretches
+from scanfit.qtl.scanning.intervals import find_peaks
+from scanfit.qtl.scanning.one_locus import main_basis, permuted_maxima, released, stretch_of, stretches
+from scanfit.qtl.setup.sample import Covariates, Sample, Shuffles, batches, lod_of, n_locus_columns
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError, Notes, counted

@@ -10,7 +10,7 @@ from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.genome import build_genome
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.reading.files import as_cross
-from scanfit.qtl.sample import Shuffles, draw_sample, n_locus_columns
+from scanfit.qtl.setup.sample import Shuffles, draw_sample, n_locus_columns
 from scanfit.qtl.significance import permutation_seed
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import Notes
