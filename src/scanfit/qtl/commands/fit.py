@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from scanfit.qtl.searching.wiring import Interactions, parse_interactions
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, counted
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -112,11 +109,6 @@ class FitResult(Result):
         dropped = text_table(self._drop_one(), {"ss": ".6g", "lod": ".3f", "p": ".3g"})
         effects = text_table(self._effects(), {"estimate": ".5g", "se": ".4g"})
         return f"{self._heading()}\n\nDropping one term at a time\n{dropped}\n\nEffects\n{effects}"
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots.models import draw_model
-
-        draw_model(figure, self, None)
 
 
 def fit(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.run import Run
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -98,11 +95,6 @@ class ScanResult(Result):
         if len(self.maxima):
             lines.append(significance.threshold_line(self.maxima, self.provenance.seed))
         return "\n\n".join(lines)
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots.scans import draw_scan
-
-        draw_scan(figure, self)
 
 
 def scan(

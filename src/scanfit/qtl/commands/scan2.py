@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.run import Run
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -125,11 +122,6 @@ class Scan2Result(Result):
                 f"{self.provenance.seed})\n{text_table(table)}"
             )
         return "\n\n".join(lines)
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots.scans import draw_pairs
-
-        draw_pairs(figure, self)
 
 
 def scan2(

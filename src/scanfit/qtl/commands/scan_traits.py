@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,9 +21,6 @@ from scanfit.runtime.errors import InputError, Notes, counted, listing
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 MOST_CELLS_IN_MEMORY = 1 << 28
 
@@ -100,11 +97,6 @@ class TraitsResult(Result):
         order = np.argsort(-self.peak_table.lod, kind="stable")
         table = text_table({name: values[order] for name, values in self._columns().items()}, {"p": ".3g"}, most=20)
         return f"One-locus scans of {counted(self.problems.count(''), 'trait')}; the highest peaks\n\n{table}"
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots.scans import draw_traits
-
-        draw_traits(figure, self)
 
 
 def scan_traits(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,9 +26,6 @@ from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import Workers
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _BLOCK = 16  # permutations in one matrix product, whose last bits could depend on its shape
 _PERMUTATION_EFFORT = 0.02  # with `auto`, each permutation gets this share of the trait's effort
@@ -102,11 +99,6 @@ class SearchResult(FitResult):
         if len(self.maxima):
             lines.append(f"{significance.threshold_line(self.maxima, self.provenance.seed)}; p = {self.p_value:.3g}")
         return "\n".join(lines)
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots.models import draw_model
-
-        draw_model(figure, self, self.profiles, self.threshold() if len(self.maxima) else None)
 
 
 def search(

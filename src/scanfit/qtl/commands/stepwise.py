@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,9 +23,6 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 MOST_LOCI = 30
 
@@ -68,11 +65,6 @@ class StepwiseResult(FitResult):
             f"{super()._heading()}\nPenalised LOD {self.plod:.3f}; penalties: main {main:.2f}, heavy "
             f"{heavy:.2f}, light {light:.2f}{source}"
         )
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots.models import draw_model
-
-        draw_model(figure, self, self.profiles)
 
 
 def stepwise(

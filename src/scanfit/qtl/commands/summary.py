@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,9 +26,6 @@ from scanfit.qtl.genetics.maps import recombination
 from scanfit.qtl.reading.files import as_cross
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import Notes, counted, listing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CALL_NAMES = ("missing", "AA", "AB", "BB", "not_BB", "not_AA")
 
@@ -120,11 +117,6 @@ class SummaryResult(Result):
             "Traits and covariates: "
             f"{traits}\n\n{table}"
         )
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.qtl.plots.scans import draw_summary
-
-        draw_summary(figure, self)
 
 
 def summary(cross: Cross | PathLike) -> SummaryResult:

@@ -1,22 +1,36 @@
 """Pictures of a multi-locus model: LOD profiles, effects and interactions."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from scanfit.io.result import draws
+from scanfit.qtl.commands.fit import FitResult
+from scanfit.qtl.commands.search import SearchResult
+from scanfit.qtl.commands.stepwise import StepwiseResult
 from scanfit.qtl.models.profiles import Profiles
 from scanfit.qtl.models.regression import Means
 from scanfit.qtl.plots.scans import draw_threshold
 
-if TYPE_CHECKING:
-    from scanfit.qtl.commands.fit import FitResult
-
 _MOST_COLUMNS = 6
 
 
-def draw_model(figure: Figure, result: "FitResult", profiles: Profiles | None, threshold: float | None = None) -> None:
+@draws(FitResult)
+def draw_fit(figure: Figure, result: FitResult) -> None:
+    _draw_model(figure, result, None)
+
+
+@draws(SearchResult)
+def draw_search(figure: Figure, result: SearchResult) -> None:
+    _draw_model(figure, result, result.profiles, result.threshold() if len(result.maxima) else None)
+
+
+@draws(StepwiseResult)
+def draw_stepwise(figure: Figure, result: StepwiseResult) -> None:
+    _draw_model(figure, result, result.profiles)
+
+
+def _draw_model(figure: Figure, result: FitResult, profiles: Profiles | None, threshold: float | None = None) -> None:
     n_loci, n_pairs = len(result.chromosomes), len(result.interactions)
     figure.suptitle(f"{result.trait}: LOD {result.lod:.2f}" if n_loci else f"{result.trait}: no locus")
     if not n_loci:

@@ -1,21 +1,19 @@
 """Pictures along the genome: LOD curves, the pair heat map, peaks of many traits, and call quality."""
 
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from scanfit.io.result import draws
+from scanfit.qtl.commands.scan import ScanResult
+from scanfit.qtl.commands.scan2 import Scan2Result
+from scanfit.qtl.commands.scan_traits import TraitsResult
+from scanfit.qtl.commands.summary import SummaryResult
 from scanfit.qtl.genetics.genome import boundaries
 from scanfit.runtime.arrays import Array, Floats
-
-if TYPE_CHECKING:
-    from scanfit.qtl.commands.scan import ScanResult
-    from scanfit.qtl.commands.scan2 import Scan2Result
-    from scanfit.qtl.commands.scan_traits import TraitsResult
-    from scanfit.qtl.commands.summary import SummaryResult
 
 _MOST_PIXELS = 700
 
@@ -52,7 +50,8 @@ def draw_threshold(axes: Axes, threshold: float) -> None:
     axes.legend(frameon=False, fontsize=8)
 
 
-def draw_scan(figure: Figure, result: "ScanResult") -> None:
+@draws(ScanResult)
+def draw_scan(figure: Figure, result: ScanResult) -> None:
     figure.set_size_inches(10, 3.8)
     axes, genome = figure.subplots(), _Genome(result.chromosomes, result.positions_cm)
     for span in genome.spans:
@@ -71,7 +70,8 @@ def draw_scan(figure: Figure, result: "ScanResult") -> None:
     axes.set(ylabel="LOD", title=f"One-locus scan of {result.trait}", ylim=(0, None))
 
 
-def draw_pairs(figure: Figure, result: "Scan2Result") -> None:
+@draws(Scan2Result)
+def draw_pairs(figure: Figure, result: Scan2Result) -> None:
     """Each pixel shows the highest LOD among its grid points, so that no peak falls between pixels."""
     figure.set_size_inches(9.6, 8)
     axes, genome = figure.subplots(), _Genome(result.chromosomes, result.positions_cm, 0.0)
@@ -103,7 +103,8 @@ def draw_pairs(figure: Figure, result: "Scan2Result") -> None:
     axes.set_title(f"Two-locus scan of {result.trait}")
 
 
-def draw_traits(figure: Figure, result: "TraitsResult") -> None:
+@draws(TraitsResult)
+def draw_traits(figure: Figure, result: TraitsResult) -> None:
     figure.set_size_inches(10, 5.5)
     axes, genome, peaks = (
         figure.subplots(),
@@ -129,7 +130,8 @@ def draw_traits(figure: Figure, result: "TraitsResult") -> None:
     axes.set(ylabel="Trait", title="Peaks", ylim=(len(result.traits) + 0.7, 0.3))
 
 
-def draw_summary(figure: Figure, result: "SummaryResult") -> None:
+@draws(SummaryResult)
+def draw_summary(figure: Figure, result: SummaryResult) -> None:
     figure.set_size_inches(10, 5.5)
     genome = _Genome(result.chromosomes, result.positions_cm)
     top, bottom = figure.subplots(2)
