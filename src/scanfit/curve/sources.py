@@ -15,8 +15,7 @@ from scanfit.curve.model import Model
 from scanfit.curve.options import Noise
 from scanfit.curve.sample import read_columns, response_of, weighted
 from scanfit.io.frame import file_hash
-from scanfit.io.output import PathLike
-from scanfit.io.store import is_hdf5
+from scanfit.io.hdf5 import is_hdf5, open_hdf5
 from scanfit.runtime.errors import InputError, Notes, unknown
 
 _POINTS_AT_ONCE = 2_000_000
@@ -25,7 +24,7 @@ _POINTS_AT_ONCE = 2_000_000
 def holds_curves(data: Any, dataset: str | None) -> bool:
     """Whether the data are arrays with a row for each curve, and not a table."""
     if isinstance(data, str | os.PathLike) and is_hdf5(data):
-        with _opened(data) as file:
+        with open_hdf5(data) as file:
             group = file.get(dataset or "/")
             return isinstance(group, h5py.Group) and holds_curves(
                 {name: item for name, item in group.items() if "columns" not in item.attrs}, None
@@ -35,13 +34,6 @@ def holds_curves(data: Any, dataset: str | None) -> bool:
         for item in data.values()
         if not isinstance(item, h5py.Group)
     )
-
-
-def _opened(path: PathLike) -> h5py.File:
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
 
 
 class TableSource:
@@ -78,7 +70,7 @@ class ArraySource:
                 "row for each curve."
             )
         self.groups, hashes = np.empty((0, 0), object), {} if isinstance(data, Mapping) else file_hash(Path(data))
-        group = data if isinstance(data, Mapping) else stack.enter_context(_opened(data))[dataset or "/"]
+        group = data if isinstance(data, Mapping) else stack.enter_context(open_hdf5(data))[dataset or "/"]
         self.columns = {
             name: item if isinstance(item, h5py.Dataset) else np.asarray(item)
             for name, item in group.items()

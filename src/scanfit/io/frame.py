@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import os
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -10,15 +9,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
+from scanfit.io.arrays import as_text, unmasked
+from scanfit.io.hdf5 import is_hdf5, open_hdf5
+from scanfit.io.labels import looks_merged
 from scanfit.io.numbers import MISSING, number, numbers
 from scanfit.io.source import read_source
-from scanfit.io.store import is_hdf5
 from scanfit.io.table import TEXT, Table, require_unique
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.errors import InputError, Notes, listing, unknown
+from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 from scanfit.runtime.memory import require_memory
 
 
@@ -73,6 +73,17 @@ class Frame:
             else np.array([as_text(value) for value in column.tolist()], object)
         )
 
+    def labels(self, name: str, needed: Array | None = None) -> Array:
+        """A column that says where each row belongs, as text. It may be blank only in rows that are not `needed`."""
+        labels = self.text(name)
+        blank = labels == "" if needed is None else (labels == "") & needed
+        if blank.any():
+            raise InputError(
+                f"{self.place(int(blank.argmax()))}: the column '{name}' is blank, in {counted(blank.sum(), 'row')} "
+                "in all. Give every row its label. Merged cells keep theirs only in a workbook."
+            )
+        return labels
+
     def groups(self, names: Sequence[str], notes: Notes) -> tuple[list[tuple[str, ...]], Array]:
         """The distinct values of some columns, in the order in which they appear; and each row's number among them."""
         if not (names and len(self)):
@@ -87,6 +98,9 @@ class Frame:
         )
         keys = zip(*(heads.text(name).tolist() for name in names), strict=True)
         codes = np.fromiter((found.setdefault(key, len(found)) for key in keys), np.int64)
+        for name, own in zip(names, zip(*found, strict=True), strict=True):
+            if "" in own and looks_merged(self.text(name)):
+                self.labels(name)
         self._warn_of_slips(names, found, notes)
         return list(found), np.repeat(codes, np.diff(runs, append=len(self)))
 
@@ -115,14 +129,6 @@ def _plain_numbers(column: Array) -> Floats | None:
     return None if (np.strings.find(column, "_") >= 0).any() else values
 
 
-def as_text(value: Any) -> str:
-    """A value as a file would hold it. Floats keep every digit, and 1.0 is the same as 1."""
-    if isinstance(value, float | np.floating | bool | np.bool_):
-        return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
-    text = value.decode() if isinstance(value, bytes) else str(value)
-    return "" if text in ("None", "<NA>", "NaT") else text.strip()
-
-
 def read_frame(
     source: Any,
     dataset: str | None = None,
@@ -144,7 +150,7 @@ def read_frame(
         if not hasattr(source, "items"):
             raise InputError("The data must be a path, a data frame, or a mapping from column name to values.")
         require_unique([str(name) for name in source], "column name", "The data")
-        return _checked(Frame("The data", {str(name): np.asarray(column) for name, column in source.items()}), axes)
+        return _checked(Frame("The data", {str(name): unmasked(column) for name, column in source.items()}), axes)
     path = Path(source)
     if is_hdf5(path):
         return _checked(_read_hdf5(path, dataset, names, axes), axes)
@@ -203,40 +209,43 @@ def file_hash(path: Path) -> dict[str, str]:
 
 
 def _read_hdf5(path: Path, dataset: str | None, names: Sequence[str], axes: Sequence[str]) -> Frame:
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if dataset is not None and dataset not in file:
-                raise InputError(f"{path.name}: {unknown('dataset', dataset, file)}")
-            node = file[dataset or "/"]
-            while isinstance(node, h5py.Group) and len(node) == 1:
-                node = next(iter(node.values()))
-            if axes and isinstance(node, h5py.Dataset) and all(name in node.parent for name in axes):
-                node = node.parent
-            items = node.values() if isinstance(node, h5py.Group) else [node]
-            size = sum(
-                item.nbytes
-                for item in items
-                if isinstance(item, h5py.Dataset) and (item is node or item.ndim in (1, len(axes)))
-            )
-            require_memory(3 * size, f"Reading {path.name}", "Name a smaller table in it with --dataset.")
-            if isinstance(node, h5py.Group):
-                columns = {
-                    name: item[()].T if [each.label for each in item.dims][::-1] == list(axes) else item[()]
-                    for name, item in node.items()
-                    if isinstance(item, h5py.Dataset) and item.ndim in (1, len(axes) or 1) and not item.dtype.names
-                }
-                if not columns:
-                    raise InputError(f"{path.name}: name the dataset to read, one of {listing(node)}.")
-            elif node.dtype.names:
-                columns = {name: node[name] for name in node.dtype.names}
-            else:
-                labels = list(names) or [as_text(label) for label in np.atleast_1d(node.attrs.get("columns", []))]
-                if node.ndim != 2 or len(labels) != node.shape[1]:
-                    raise InputError(
-                        f"{path.name}: {node.name} has shape {node.shape}, and needs a name for each column, as "
-                        "in an attribute 'columns'."
-                    )
-                columns = dict(zip(labels, node[()].T, strict=True))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
+    import h5py
+
+    from scanfit.io.datasets import read_dataset
+
+    with open_hdf5(path) as file:
+        if dataset is not None and dataset not in file:
+            raise InputError(f"{path.name}: {unknown('dataset', dataset, file)}")
+        node = file[dataset or "/"]
+        while isinstance(node, h5py.Group) and len(node) == 1:
+            node = next(iter(node.values()))
+        if axes and isinstance(node, h5py.Dataset) and all(name in node.parent for name in axes):
+            node = node.parent
+        items = node.values() if isinstance(node, h5py.Group) else [node]
+        size = sum(
+            item.nbytes
+            for item in items
+            if isinstance(item, h5py.Dataset) and (item is node or item.ndim in (1, len(axes)))
+        )
+        require_memory(3 * size, f"Reading {path.name}", "Name a smaller table in it with --dataset.")
+        if isinstance(node, h5py.Group):
+            columns = {
+                name: read_dataset(item).T
+                if [each.label for each in item.dims][::-1] == list(axes)
+                else read_dataset(item)
+                for name, item in node.items()
+                if isinstance(item, h5py.Dataset) and item.ndim in (1, len(axes) or 1) and not item.dtype.names
+            }
+            if not columns:
+                raise InputError(f"{path.name}: name the dataset to read, one of {listing(node)}.")
+        elif node.dtype.names:
+            columns = {name: read_dataset(node, name) for name in node.dtype.names}
+        else:
+            labels = list(names) or [as_text(label) for label in np.atleast_1d(node.attrs.get("columns", []))]
+            if node.ndim != 2 or len(labels) != node.shape[1]:
+                raise InputError(
+                    f"{path.name}: {node.name} has shape {node.shape}, and needs a name for each column, as "
+                    "in an attribute 'columns'."
+                )
+            columns = dict(zip(labels, read_dataset(node).T, strict=True))
     return Frame(path.name, columns, hashes=file_hash(path))

@@ -8,22 +8,23 @@ see docs/files.md before you rename one.
 import dataclasses
 import io
 import json
-import platform
 import types
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from importlib.metadata import version
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import h5py
 import numpy as np
 
 from scanfit._version import __version__
+from scanfit.io.hdf5 import is_hdf5 as is_hdf5
+from scanfit.io.hdf5 import open_hdf5
 from scanfit.io.output import PathLike, plain, replacing
 from scanfit.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
 
 FORMAT_NAME = "scanfit"
 FORMAT_VERSION = 1
@@ -61,16 +62,12 @@ def axes(*dimensions: str, units: str | None = None) -> Any:
     return dataclasses.field(metadata={"dimensions": dimensions, "units": units})
 
 
-def label(dataset: h5py.Dataset, dimensions: tuple[str, ...], units: str | None = None) -> h5py.Dataset:
+def label(dataset: "h5py.Dataset", dimensions: tuple[str, ...], units: str | None = None) -> "h5py.Dataset":
     for dimension, name in zip(dataset.dims, dimensions, strict=False):
         dimension.label = name
     if units:
         dataset.attrs["units"] = units
     return dataset
-
-
-def is_hdf5(path: PathLike) -> bool:
-    return Path(path).is_file() and bool(h5py.is_hdf5(path))
 
 
 class _Patient(io.FileIO):
@@ -96,8 +93,13 @@ class _Patient(io.FileIO):
 
 
 @contextmanager
-def creating(path: PathLike, kind: str) -> Iterator[h5py.File]:
+def creating(path: PathLike, kind: str) -> Iterator["h5py.File"]:
     """A new file, which replaces any at `path` only once the block has ended well."""
+    import platform
+    from importlib.metadata import version
+
+    import h5py
+
     with replacing(path) as draft, _Patient(draft, "w+") as raw:
         with h5py.File(raw, "w") as file:
             file.attrs.update(format=FORMAT_NAME, format_version=FORMAT_VERSION, kind=kind)
@@ -109,25 +111,22 @@ def creating(path: PathLike, kind: str) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def opening(path: PathLike) -> Iterator[h5py.File]:
+def opening(path: PathLike) -> Iterator["h5py.File"]:
     """One of our files, checked for its format and version."""
-    if not is_hdf5(path):
-        raise InputError(f"{path} {'is not an HDF5 file' if Path(path).exists() else 'does not exist'}.")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if str(file.attrs.get("format")) != FORMAT_NAME:
-                raise InputError(f"{path} is an HDF5 file that scanfit did not write.")
-            found = file.attrs["format_version"]
-            if found > FORMAT_VERSION:
-                raise InputError(f"{path} has format version {found}, which is too new. Upgrade scanfit.")
-            if found < OLDEST_VERSION:
-                raise InputError(f"{path} has format version {found}, which is too old for any release.")
-            yield file
-    except (OSError, KeyError) as error:
-        raise InputError(f"{path} is damaged or incomplete: {error}") from None
+    with open_hdf5(path) as file:
+        if str(file.attrs.get("format")) != FORMAT_NAME:
+            raise InputError(f"{path} is an HDF5 file that scanfit did not write.")
+        found = file.attrs["format_version"]
+        if found > FORMAT_VERSION:
+            raise InputError(f"{path} has format version {found}, which is too new. Upgrade scanfit.")
+        if found < OLDEST_VERSION:
+            raise InputError(f"{path} has format version {found}, which is too old for any release.")
+        yield file
 
 
-def write_record(group: h5py.Group, record: Any) -> None:
+def write_record(group: "h5py.Group", record: Any) -> None:
+    import h5py
+
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
         if value is None or field.name in group:
@@ -153,7 +152,9 @@ def mapped(path: PathLike, names: Sequence[str]) -> dict[str, Any]:
         }
 
 
-def read_record(group: h5py.Group, record_type: type[Record]) -> Record:
+def read_record(group: "h5py.Group", record_type: type[Record]) -> Record:
+    import h5py
+
     values: dict[str, Any] = {}
     for name, hint in typing.get_type_hints(record_type).items():
         if typing.get_origin(hint) is typing.ClassVar:

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from scanfit.io.store import is_hdf5
+from scanfit.io.arrays import unmasked
+from scanfit.io.hdf5 import open_hdf5
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
 
@@ -75,25 +75,22 @@ class Stack:
 @contextmanager
 def open_stack(source: Any, dataset: str | Sequence[str] | None, notes: Notes) -> Iterator[Stack]:
     if not isinstance(source, str | os.PathLike):
-        yield Stack([np.asarray(each) for each in (source if isinstance(source, tuple) else [source])], notes)
+        yield Stack([unmasked(each) for each in (source if isinstance(source, tuple) else [source])], notes)
         return
+    from scanfit.io.datasets import Stored
+
     path = Path(source)
-    if not is_hdf5(path):
-        raise InputError(f"{path} {'is not an HDF5 file' if path.exists() else 'does not exist'}.")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            found: list[str] = []
-            file.visititems(lambda name, item: found.append(name) if getattr(item, "ndim", 0) >= 3 else None)
-            chosen = [dataset] if isinstance(dataset, str) else list(dataset or found)
-            if not 1 <= len(chosen) <= 2:
-                raise InputError(
-                    f"{path.name}: name one stack of images, or two, with --dataset. It has: {listing(found)}."
-                )
-            for name in chosen:
-                if name.strip("/") not in found:
-                    raise InputError(f"{path.name}: {unknown('stack of images', name, found)}")
-            if len(chosen) == 2 and not dataset:
-                notes.info(f"Took {chosen[0]} as the first channel, and {chosen[1]} as the second.")
-            yield Stack([file[name] for name in chosen], notes)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
+    with open_hdf5(path) as file:
+        found: list[str] = []
+        file.visititems(lambda name, item: found.append(name) if getattr(item, "ndim", 0) >= 3 else None)
+        chosen = [dataset] if isinstance(dataset, str) else list(dataset or found)
+        if not 1 <= len(chosen) <= 2:
+            raise InputError(
+                f"{path.name}: name one stack of images, or two, with --dataset. It has: {listing(found)}."
+            )
+        for name in chosen:
+            if name.strip("/") not in found:
+                raise InputError(f"{path.name}: {unknown('stack of images', name, found)}")
+        if len(chosen) == 2 and not dataset:
+            notes.info(f"Took {chosen[0]} as the first channel, and {chosen[1]} as the second.")
+        yield Stack([Stored(file[name]) for name in chosen], notes)
