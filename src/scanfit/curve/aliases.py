@@ -8,14 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from scanfit.curve.kernel import Fits, Plan, Points
-from scanfit.curve.model import Model
+from scanfit.curve.model import CurveModel
 from scanfit.curve.solving import fit_points
 from scanfit.optimize.status import NOT_FINITE, SINGULAR
 from scanfit.runtime.workers import Workers
 
 
 def fit_unaliased(
-    fit: Callable[[Points, Plan, Workers], Fits], model: Model, points: Points, plan: Plan, workers: Workers
+    fit: Callable[[Points, Plan, Workers], Fits], model: CurveModel, points: Points, plan: Plan, workers: Workers
 ) -> Fits:
     """As `fit`; but a curve that swings between the points gives way to a smooth one that fits them as well."""
     fits = fit(points, plan, workers)

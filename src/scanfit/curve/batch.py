@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from scanfit.curve.aliases import fit_unaliased
 from scanfit.curve.inference import Fitted
 from scanfit.curve.kernel import Fits, Points
-from scanfit.curve.model import Model
+from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Noise, Solver
 from scanfit.curve.sample import family_of
 from scanfit.curve.solving import fit_points, make_plan
@@ -25,9 +25,6 @@ from scanfit.runtime.errors import Notes, counted, listing
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PRECISION = 2e-5  # in standard errors. Counts go on to rounding error, since only then does separation show.
 _MOST_IN_JSON = 100_000
@@ -114,11 +111,6 @@ class BatchResult(Result):
         )
         return f"{heading}\n\n{text_table(head, dict.fromkeys(head, '.6g'))}{more}"
 
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.curve.plots import draw_batch
-
-        draw_batch(figure, self)
-
 
 def fit_many(
     data: Any,
@@ -152,7 +144,7 @@ def fit_many(
     )
     with ExitStack() as stack:
         source = TableSource(data, dataset, by, notes) if by else ArraySource(data, dataset, stack)
-        curve = Model(model, source.columns, solver, notes)
+        curve = CurveModel(model, source.columns, solver, notes)
         source.prepare(curve, noise)
         count, p, counts = source.count, len(curve.free), np.zeros(len(status.NAMES), np.int64)
         identity = {"job": BatchResult.kind, "data": source.identity, "model": model, "solver": solver, "noise": noise}
@@ -221,7 +213,7 @@ def _some_inputs(points: Points) -> Floats:
     return _inputs_of(points, rows, points.first[np.searchsorted(points.first, rows, "right") - 1])
 
 
-def _other_errors(fits: Fits, points: Points, model: Model, family: str, noise: Noise) -> None:
+def _other_errors(fits: Fits, points: Points, model: CurveModel, family: str, noise: Noise) -> None:
     """Errors from the observed information or the scores, a curve at a time: far slower than the fits."""
     for c in np.flatnonzero(fits.status < status.NOT_FINITE):
         rows = np.arange(points.first[c], points.first[c + 1])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scanfit.curve.model import Model
+from scanfit.curve.model import CurveModel
 from scanfit.optimize import jacobian, root, status
 from scanfit.runtime.arrays import Array, Floats
 
@@ -17,7 +17,7 @@ _FLAT = 5e-8  # of a singular value; the solver's normal equations see nothing s
 class Fitted:
     """A model at its estimates. For the binomial family, y is a proportion and the weights are trials."""
 
-    model: Model
+    model: CurveModel
     family: str
     known_errors: bool
     inputs: Floats

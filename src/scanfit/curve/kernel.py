@@ -23,7 +23,7 @@ from scanfit.optimize.quadratic import (
     TRIAL,
     TRIAL_CURVATURE,
     TRIAL_SLOPE,
-    Model,
+    Quadratic,
     new_model,
     try_step,
 )
@@ -110,7 +110,14 @@ def fit_block(data: Any, number: int, pulse: Any) -> float:
 
 @leaf
 def _fit_all(
-    block: Block, number: int, curve: Curve, model: Model, pinned: Model, work: Floats, leaders: Floats, pulse: Any
+    block: Block,
+    number: int,
+    curve: Curve,
+    model: Quadratic,
+    pinned: Quadratic,
+    work: Floats,
+    leaders: Floats,
+    pulse: Any,
 ) -> None:
     plan, fits, p = block.plan, block.fits, curve.n_free
     start, quiet = work[_START, :p], fits.log[:0]
@@ -169,7 +176,7 @@ def _fit_all(
 
 
 @inline
-def _fit_scale(plan: Plan, model: Model, x: Floats) -> None:
+def _fit_scale(plan: Plan, model: Quadratic, x: Floats) -> None:
     """If just one parameter is linear, move it to its best value: a batch's common start cannot suit every height."""
     count, a = 0, 0
     for i in range(len(x)):
@@ -192,8 +199,8 @@ def _crossed_zero(plan: Plan, start: Floats, x: Floats) -> bool:
 @leaf
 def _keep_signs(
     plan: Plan,
-    model: Model,
-    pinned: Model,
+    model: Quadratic,
+    pinned: Quadratic,
     rules: Rules,
     start: Floats,
     x: Floats,
@@ -257,7 +264,7 @@ def _gather(points: Points, c: int, curve: Curve, lanes: int) -> tuple[int, floa
 
 
 @inline
-def _judge(status: int, value: float, plan: Plan, curve: Curve, model: Model, x: Floats, errors: Floats) -> int:
+def _judge(status: int, value: float, plan: Plan, curve: Curve, model: Quadratic, x: Floats, errors: Floats) -> int:
     """Fill in the standard errors, NaN for what is on a bound or undetermined.
 
     A fit that has lost a parameter is singular.
@@ -308,8 +315,8 @@ def _persist(
     plan: Plan,
     c: int,
     curve: Curve,
-    model: Model,
-    pinned: Model,
+    model: Quadratic,
+    pinned: Quadratic,
     rules: Rules,
     start: Floats,
     complete: bool,
@@ -363,7 +370,7 @@ def _screen(
     plan: Plan,
     c: int,
     curve: Curve,
-    pinned: Model,
+    pinned: Quadratic,
     rules: Rules,
     start: Floats,
     complete: bool,

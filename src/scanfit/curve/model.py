@@ -24,7 +24,7 @@ from scanfit.runtime.errors import InputError, Notes, listing, unknown
 _WHERE = "The model"
 
 
-class Model:
+class CurveModel:
     """`free` names the parameters that are fitted, and `predictors` the columns that the curve depends on."""
 
     def __init__(self, model: str | Callable[..., Any], columns: Collection[str], solver: Solver, notes: Notes) -> None:

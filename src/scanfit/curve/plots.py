@@ -5,11 +5,13 @@ from matplotlib.figure import Figure
 
 from scanfit.curve.batch import BatchResult
 from scanfit.curve.single import FitResult, wide_range
+from scanfit.io.result import draws
 
 _MOST_NAMED = 30
 _MOST_SHOWN = 200_000
 
 
+@draws(FitResult)
 def draw_fit(figure: Figure, result: FitResult) -> None:
     figure.set_size_inches(6.5, 5.5)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
@@ -41,6 +43,7 @@ def draw_fit(figure: Figure, result: FitResult) -> None:
         top.set_xscale("log") if x.min() > 0 else top.set_xscale("symlog", linthresh=x[x > 0].min(), linscale=0.4)
 
 
+@draws(BatchResult)
 def draw_batch(figure: Figure, result: BatchResult) -> None:
     count, few = len(result.names), len(result.n) <= _MOST_NAMED
     figure.set_size_inches(max(3.0 * count, 5), 1.5 + 0.25 * len(result.n) if few else 3.2)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scanfit.curve.model import Model
+from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Noise
 from scanfit.io.frame import Frame, read_frame
 from scanfit.io.numbers import MISSING
@@ -49,7 +49,7 @@ def read_columns(data: Any, dataset: str | None, notes: Notes) -> Columns:
     return Columns(frame)
 
 
-def response_of(model: Model, columns: Mapping[str, Any]) -> Floats:
+def response_of(model: CurveModel, columns: Mapping[str, Any]) -> Floats:
     """The left side of the formula. It is infinite where it cannot be taken of a value that is there."""
     raw = {name: np.asarray(columns[name], float) for name in model.response.names}
     if not raw:
@@ -83,7 +83,9 @@ def weighted(y: Floats, noise: Noise, columns: Mapping[str, Any]) -> tuple[Float
         return y, np.where(given <= 0, -1.0, given**-2.0) if noise.sigma else np.array(given)
 
 
-def require_sound(frame: Frame, model: Model, family: str, noise: Noise, y: Floats, weights: Floats, used: Any) -> None:
+def require_sound(
+    frame: Frame, model: CurveModel, family: str, noise: Noise, y: Floats, weights: Floats, used: Any
+) -> None:
     """Name the first row that the family cannot take."""
     faults = {f"the response {model.response.text} is not finite": np.isinf(y)}
     if len(weights):

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from scanfit.curve.aliases import fit_unaliased
 from scanfit.curve.inference import Fitted
 from scanfit.curve.kernel import Plan, Points
-from scanfit.curve.model import Model
+from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Noise, Solver
 from scanfit.curve.sample import family_of, read_columns, require_sound, response_of, weighted
 from scanfit.curve.solving import fit_one, fit_points, make_plan
@@ -24,9 +24,6 @@ from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import Workers, workers_for
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,11 +171,6 @@ class FitResult(Result):
             dict.fromkeys(columns, ".8g") | {"step length": ".3g", "damping": ".3g"},
         )
 
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.curve.plots import draw_fit
-
-        draw_fit(figure, self)
-
 
 def fit(
     data: Any,
@@ -217,7 +209,7 @@ def fit(
         raise InputError(f"The level must be between 0 and 1, not {level}.")
     solver, noise, notes = solver or Solver(), noise or Noise(), Notes()
     columns = read_columns(data, dataset, notes)
-    curve = Model(model, columns, solver, notes)
+    curve = CurveModel(model, columns, solver, notes)
     y = response_of(curve, columns)
     family = family_of(y, noise, notes)
     y, weights = weighted(y, noise, columns)
@@ -316,7 +308,7 @@ def wide_range(x: Floats) -> bool:
     )
 
 
-def _derived(formulas: Mapping[str, str], model: Model) -> Any:
+def _derived(formulas: Mapping[str, str], model: CurveModel) -> Any:
     terms = [with_pi(parse(text, f"The derived quantity {name}"), model.parameters) for name, text in formulas.items()]
     for label, term in zip(formulas, terms, strict=True):
         if label in model.parameters:
@@ -327,7 +319,7 @@ def _derived(formulas: Mapping[str, str], model: Model) -> Any:
     return compile_formulas(terms, [], [*model.free, *model.fixed], model.free) if terms else None
 
 
-def _require_started(model: Model, code: int, inputs: Floats, family: str) -> None:
+def _require_started(model: CurveModel, code: int, inputs: Floats, family: str) -> None:
     if model.failure:
         raise model.failure[0]
     if code >= status.NOT_FINITE:
@@ -356,7 +348,7 @@ def _refit(points: Points, plan: Plan, a: int, value: float, start: Floats, work
     return float(fits.deviance[0]), fits.values[0]
 
 
-def _advise(fitted: Fitted, model: Model, names: Array, log: Floats, notes: Notes) -> None:
+def _advise(fitted: Fitted, model: CurveModel, names: Array, log: Floats, notes: Notes) -> None:
     if fitted.undetermined.any():
         notes.warn(f"The data do not determine {listing(names[fitted.undetermined])}: other values fit as well.")
     if fitted.held.any():

@@ -4,7 +4,7 @@ import numpy as np
 
 from scanfit.curve.kernel import Block, Fits, Plan, Points, fit_block
 from scanfit.curve.likelihood import FAMILIES, Curve, half_deviance
-from scanfit.curve.model import Model
+from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Solver
 from scanfit.optimize import status
 from scanfit.optimize.newton import METHODS, Rules
@@ -16,7 +16,7 @@ _POINTS_IN_TASK = 40_000
 _SEARCHES = 16  # side by side, for a single curve
 
 
-def make_plan(model: Model, family: str, known_errors: bool, solver: Solver, inputs: Floats) -> Plan:
+def make_plan(model: CurveModel, family: str, known_errors: bool, solver: Solver, inputs: Floats) -> Plan:
     """`inputs` is some of the data's points, on which the model's structure is probed."""
     p = len(model.free)
     rules = Rules(
@@ -47,7 +47,7 @@ def make_plan(model: Model, family: str, known_errors: bool, solver: Solver, inp
     )
 
 
-def _structure(model: Model, inputs: Floats) -> tuple[Ints, int]:
+def _structure(model: CurveModel, inputs: Floats) -> tuple[Ints, int]:
     """Which parameters the curve is jointly linear in, and how many it leaves undetermined whatever their values."""
     rng, p = np.random.default_rng(0), len(model.free)
     linear, n_redundant = None, p

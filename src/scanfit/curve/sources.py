@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from scanfit.curve.kernel import Points
-from scanfit.curve.model import Model
+from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Noise
 from scanfit.curve.sample import read_columns, response_of, weighted
 from scanfit.io.frame import file_hash
@@ -45,7 +45,7 @@ class TableSource:
         self.inputs, self.groups = self.columns.frame.inputs, np.array(labels, object)
         self.count = self.most = len(labels)
 
-    def prepare(self, model: Model, noise: Noise) -> None:
+    def prepare(self, model: CurveModel, noise: Noise) -> None:
         order = np.argsort(self._codes, kind="stable")
         y, weights = weighted(response_of(model, self.columns), noise, self.columns)
         inputs = np.array([self.columns[name][order] for name in model.predictors]).reshape(-1, len(y))
@@ -78,7 +78,7 @@ class ArraySource:
         }
         self.inputs, self._stored = json.dumps(hashes), [*hashes.values(), dataset] if hashes else None
 
-    def prepare(self, model: Model, noise: Noise) -> None:
+    def prepare(self, model: CurveModel, noise: Noise) -> None:
         self._model, self._noise = model, noise
         self._names = [
             *model.response.names,

@@ -16,7 +16,7 @@ from scanfit.optimize.quadratic import (
     STEP,
     TRIAL,
     TRIAL_SLOPE,
-    Model,
+    Quadratic,
     accept,
     along,
     damped_step,
@@ -54,7 +54,7 @@ class Rules(NamedTuple):
 
 
 @leaf
-def minimise(model: Model, x: Floats, rules: Rules, log: Floats) -> tuple[int, float, int]:
+def minimise(model: Quadratic, x: Floats, rules: Rules, log: Floats) -> tuple[int, float, int]:
     """Move x to a local minimum. Returns the status, the value and the iterations; `model` keeps the derivatives.
 
     Each row of `log`, as far as it goes, gets an iteration's value, step length, damping and x.
@@ -112,7 +112,7 @@ def minimise(model: Model, x: Floats, rules: Rules, log: Floats) -> tuple[int, f
 
 
 @inline
-def _rescale(model: Model, method: int, first: bool) -> None:
+def _rescale(model: Quadratic, method: int, first: bool) -> None:
     """A variable's scale is the largest root curvature that it has had (Moré 1978); Levenberg's is 1."""
     for i in range(model.vectors.shape[1] if method != LEVENBERG else 0):
         root = math.sqrt(abs(model.matrices[CURVATURE, i, i]))
@@ -124,7 +124,7 @@ def _rescale(model: Model, method: int, first: bool) -> None:
 
 @inline
 def _converged(
-    model: Model, x: Floats, rules: Rules, value: float, promised: float, noise: float, promised_before: float
+    model: Quadratic, x: Floats, rules: Rules, value: float, promised: float, noise: float, promised_before: float
 ) -> int:
     if 0.0 <= value <= rules.floor and rules.floor > 0.0:
         return ABSOLUTE_FUNCTION
@@ -140,7 +140,7 @@ def _converged(
 
 
 @leaf
-def _why_stuck(model: Model, x: Floats, promised: float, size: float, noise: float) -> int:
+def _why_stuck(model: Quadratic, x: Floats, promised: float, size: float, noise: float) -> int:
     if abs(promised) <= 1e-11 * size + 10 * noise:
         return RELATIVE_FUNCTION
     damped_step(model, x, 1e-6)  # does the model promise anything but along directions with no curvature?
@@ -149,7 +149,7 @@ def _why_stuck(model: Model, x: Floats, promised: float, size: float, noise: flo
 
 @leaf
 def _trust_region(
-    model: Model, x: Floats, value: float, method: int, radius: float, damping: float
+    model: Quadratic, x: Floats, value: float, method: int, radius: float, damping: float
 ) -> tuple[float, float, float]:
     """Shrink the radius until a step is good. The combined method instead searches along a step that is not."""
     vectors = model.vectors
@@ -185,7 +185,7 @@ def _trust_region(
 
 
 @leaf
-def _damped(model: Model, x: Floats, value: float, method: int, damping: float) -> tuple[float, float]:
+def _damped(model: Quadratic, x: Floats, value: float, method: int, damping: float) -> tuple[float, float]:
     """Raise the damping tenfold until the value falls, then lower it. Gauss-Newton asks only for a finite value."""
     if method == GAUSS_NEWTON:
         for halvings in range(60):
@@ -208,7 +208,7 @@ def _damped(model: Model, x: Floats, value: float, method: int, damping: float) 
 
 
 @leaf
-def _line_search(model: Model, x: Floats, value: float, reached: float, wolfe: bool) -> tuple[float, float]:
+def _line_search(model: Quadratic, x: Floats, value: float, reached: float, wolfe: bool) -> tuple[float, float]:
     """A share of the step that meets the Armijo condition, and the Wolfe curvature condition if asked.
 
     `reached` is the value at the whole step. Returns the value found, or infinity, and the share.

@@ -22,7 +22,7 @@ SCALE, STEP, NEWTON, TRIAL, SLOPE, TRIAL_SLOPE, SPARE = range(7)  # rows of `vec
 CURVATURE, TRIAL_CURVATURE, FACTORS = range(3)  # of `matrices`
 
 
-class Model(NamedTuple):
+class Quadratic(NamedTuple):
     """One thread's workspace. The slope and the curvature are held unscaled."""
 
     problem: Problem
@@ -42,15 +42,15 @@ def smooth_function(function: Callable[..., float]) -> Callback:
 
 
 @routine
-def new_model(problem: Problem, limits: Limits) -> Model:
+def new_model(problem: Problem, limits: Limits) -> Quadratic:
     n, bounded = len(limits.lower), len(limits.offsets) > 0
     for i in range(n):
         bounded |= limits.lower[i] > -math.inf or limits.upper[i] < math.inf
-    return Model(problem, limits, bounded, np.zeros((7, n)), np.zeros((3, n, n)), new_limit_work(limits))
+    return Quadratic(problem, limits, bounded, np.zeros((7, n)), np.zeros((3, n, n)), new_limit_work(limits))
 
 
 @leaf
-def try_step(model: Model, x: Floats, share: float) -> float:
+def try_step(model: Quadratic, x: Floats, share: float) -> float:
     """Evaluate at x plus a share of the step, kept within the limits. Infinite if anything is not finite."""
     vectors, n = model.vectors, len(x)
     trial, curvature = vectors[TRIAL], model.matrices[TRIAL_CURVATURE]
@@ -66,7 +66,7 @@ def try_step(model: Model, x: Floats, share: float) -> float:
 
 
 @inline
-def accept(model: Model, x: Floats) -> None:
+def accept(model: Quadratic, x: Floats) -> None:
     for i in range(len(x)):
         x[i], model.vectors[SLOPE, i] = model.vectors[TRIAL, i], model.vectors[TRIAL_SLOPE, i]
         for j in range(i + 1):
@@ -82,7 +82,7 @@ def length(vectors: Floats, row: int) -> float:
 
 
 @inline
-def along(model: Model, row: int) -> tuple[float, float]:
+def along(model: Quadratic, row: int) -> tuple[float, float]:
     """g's and s'Hs for the scaled step s in this row."""
     vectors, slope, curvature = model.vectors, 0.0, 0.0
     for i in range(vectors.shape[1]):
@@ -95,7 +95,7 @@ def along(model: Model, row: int) -> tuple[float, float]:
 
 
 @leaf
-def damped_step(model: Model, x: Floats, damping: float) -> bool:
+def damped_step(model: Quadratic, x: Floats, damping: float) -> bool:
     """The minimiser, within the limits, of the model with `damping` added to its scaled Hessian's diagonal.
 
     Returns whether that Hessian was indefinite.
@@ -115,7 +115,7 @@ def damped_step(model: Model, x: Floats, damping: float) -> bool:
 
 
 @leaf
-def hook_step(model: Model, x: Floats, radius: float, damping: float) -> float:
+def hook_step(model: Quadratic, x: Floats, radius: float, damping: float) -> float:
     """The damped step whose length is near the radius, which the Newton step exceeds. Returns its damping."""
     vectors, n = model.vectors, len(x)
     for i in range(n):
@@ -143,7 +143,7 @@ def hook_step(model: Model, x: Floats, radius: float, damping: float) -> float:
 
 
 @leaf
-def dogleg_step(model: Model, x: Floats, radius: float) -> None:
+def dogleg_step(model: Quadratic, x: Floats, radius: float) -> None:
     """Where the double dogleg, through the Cauchy point and a shortened Newton step, leaves the radius."""
     vectors, n = model.vectors, len(x)
     for i in range(n):
