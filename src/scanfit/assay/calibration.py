@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,9 +16,6 @@ from scanfit.optimize import Solution, jacobian, least_squares
 from scanfit.optimize.status import covariance_of
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, counted, listing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 NAMES = ("replication", "match1", "match2", "maximum1", "maximum2", "midpoint1", "midpoint2", "pcr_maximum")
 _LOWER = np.array([1 + 1e-9, 0.5 + 1e-9, 0.5 + 1e-9, *[1e-300] * 5])
@@ -74,11 +71,6 @@ class CalibrationResult(Result):
         )
         table = text_table(self._columns(), {"value": ".6g", "se": ".3g"})
         return f"{heading}\n{'' if self.converged else 'Not converged. '}{self.message}\n\n{table}"
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.assay.plots import draw_calibration
-
-        draw_calibration(figure, self)
 
 
 def _fields(model: Model, p: Floats) -> dict[str, Any]:

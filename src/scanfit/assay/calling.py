@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from scanfit.runtime.errors import InputError, Notes
 from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import workers_for
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _LEAST_WELLS = 12
 _STRAY = "far brighter than any cluster"
@@ -98,11 +95,6 @@ class CallResult(Result):
         return (
             f"Calls on {' and '.join(self.wells.channels)}; angles in radians; seed {self.provenance.seed}\n\n{table}"
         )
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.assay.plots import draw_calls
-
-        draw_calls(figure, self)
 
 
 def call(

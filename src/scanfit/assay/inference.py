@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError, Notes, counted
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import Workers, workers_for
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 UNEXPLAINED = "the model cannot explain it"
 _IMPLAUSIBLE = 1e-5  # times the density of readings spread evenly over the whole range
@@ -106,11 +103,6 @@ class InferenceResult(Result):
             f"{counted(len(self.states), 'well')}: {counts}\nPrevalence with 95% intervals: "
             f"{', '.join(shares)}\n\n{text_table(head, {f'p_{state}': '.3f' for state in STATES})}{more}"
         )
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.assay.plots import draw_inference
-
-        draw_inference(figure, self)
 
 
 def state_weights(prevalence: Sequence[float] | Floats, capacity: float) -> Floats:

@@ -10,6 +10,7 @@ from scanfit.assay.inference import InferenceResult, noise_density, state_weight
 from scanfit.assay.plates import STATES
 from scanfit.assay.simulation import SimulationResult
 from scanfit.io.figures import panels
+from scanfit.io.result import draws
 from scanfit.runtime.arrays import Array, Floats
 
 _COLOURS = dict(zip((*STATES, ""), ("0.45", "C0", "C1", "C2", "C3"), strict=True))
@@ -31,10 +32,12 @@ def _scatter(axes: Axes, readings: Floats, states: Array, channels: tuple[str, .
     axes.legend(frameon=False, fontsize=7, loc="upper right")
 
 
+@draws(SimulationResult)
 def draw_simulation(figure: Figure, result: SimulationResult) -> None:
     _scatter(panels(figure, 1, (5.5, 5))[0], result.readings, result.states, ("X", "Y"))
 
 
+@draws(CallResult)
 def draw_calls(figure: Figure, result: CallResult) -> None:
     if len(result.groups) > _MOST_GROUPS:
         figure.suptitle(f"The first {_MOST_GROUPS} of {len(result.groups):,} groups")
@@ -59,6 +62,7 @@ def draw_calls(figure: Figure, result: CallResult) -> None:
                     axes.plot(*ray[np.hypot(*ray.T) >= values[0]].T, style, color="k", linewidth=0.7)
 
 
+@draws(CalibrationResult)
 def draw_calibration(figure: Figure, result: CalibrationResult) -> None:
     model, x = result.model, result.concentrations
     background = np.exp(np.array(model.noise_mu) + np.array(model.noise_sigma) ** 2 / 2)
@@ -78,6 +82,7 @@ def draw_calibration(figure: Figure, result: CalibrationResult) -> None:
     residuals.set(xlabel="Predicted fluorescence, all wells", ylabel="Residual")
 
 
+@draws(InferenceResult)
 def draw_inference(figure: Figure, result: InferenceResult) -> None:
     well, model = result.shown - 1, result.model
     scatter, *marginals = panels(figure, 3, (4.1, 3.8))

@@ -1,7 +1,7 @@
 """`simulate`: field samples, or the dilution and mixing plate."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, unknown
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.seeds import resolve_seed
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PREVALENCE, _CAPACITY, _STOCK = (0.3144, 0.2273), 110.4945, 1e6  # the thesis's
 
@@ -55,11 +52,6 @@ class SimulationResult(Result):
             f"{len(self.blank):,} wells, seed {self.provenance.seed}; the first of "
             f"them:\n\n{text_table(head, {'x1': '.4g', 'x2': '.4g'})}"
         )
-
-    def _draw(self, figure: "Figure") -> None:
-        from scanfit.assay.plots import draw_simulation
-
-        draw_simulation(figure, self)
 
 
 def simulate(
