@@ -20,7 +20,13 @@ from scanfit.runtime.errors import InputError, Notes, counted, listing
 NAMES = ("replication", "match1", "match2", "maximum1", "maximum2", "midpoint1", "midpoint2", "pcr_maximum")
 _LOWER = np.array([1 + 1e-9, 0.5 + 1e-9, 0.5 + 1e-9, *[1e-300] * 5])
 _UPPER = np.array([2, 1, 1, *[np.inf] * 5])
-_LEAST_BLANKS = 8
+_LEAST_BLANKS = 8  # which give the noise's spread to about a quarter
+_LEAST_CONCENTRATIONS = 4  # of each allele: its curve has a height, a midpoint and a crosstalk, and one is to spare
+_NO_SIGNAL = 0.02  # of the dimmest wells' reading; a predicted signal below this is lost in the noise
+_WELL_DESCRIBED = 1.5  # the residuals' spread over the blanks', up to which the noise is all there is
+_LOWEST_NOISE = 4  # standard deviations of its logarithm below the mean
+_FLAT = 1e-6  # a singular value, over the largest, that finite differences cannot tell from zero
+_STARTS_TRIED = 3
 _DIRECTION = (
     "Multiplying the PCR maximum, both midpoints and replication^{cycles:g} by one factor changes no prediction, "
     "so the data cannot determine that direction."
@@ -110,7 +116,9 @@ def calibrate(
     free_maximum
         Fit the PCR maximum too. It, the replication and the midpoints are then undetermined.
     """
-    notes, layout, base = Notes(), layout or Layout(), as_model(model)
+    notes = Notes()
+    layout = layout or Layout()
+    base = as_model(model)
     frame = read_plate(data, layout, notes)
     wells = read_wells(frame, channels, notes)
     if len(concentrations) != 2:
@@ -124,14 +132,14 @@ def calibrate(
     if count := int(np.isnan(x).any(axis=1).sum()):
         notes.warn(f"Left out {counted(count, 'well')} without a concentration.")
     x, y = x[used], wells.readings[used]
-    if min(len(np.unique(x[:, 0])), len(np.unique(x[:, 1]))) < 4:
+    if min(len(np.unique(x[:, 0])), len(np.unique(x[:, 1]))) < _LEAST_CONCENTRATIONS:
         raise InputError("A calibration needs at least four concentrations of each allele.")
-    blanks = (x == 0).all(axis=1) & (y > 0).all(axis=1)
-    found = _least_squares(
-        base, x, y, y[blanks].mean(axis=0) if blanks.any() else np.quantile(y, 0.1, axis=0), free_maximum
-    )
+    positive = (y > 0).all(axis=1)  # as lognormal noise is
+    blanks = (x == 0).all(axis=1) & positive
+    background = y[blanks].mean(axis=0) if blanks.any() else np.quantile(y, 0.1, axis=0)
+    found = _least_squares(base, x, y, background, free_maximum)
     if blanks.sum() < _LEAST_BLANKS:
-        blanks = (_signal(base, found.x, x) < 0.02 * np.quantile(y, 0.05, axis=0)).all(axis=1) & (y > 0).all(axis=1)
+        blanks = (_signal(base, found.x, x) < _NO_SIGNAL * np.quantile(y, 0.05, axis=0)).all(axis=1) & positive
         if blanks.sum() < _LEAST_BLANKS:
             raise InputError(
                 f"The noise needs at least {_LEAST_BLANKS} blanks, or wells too dilute to give a signal; there "
@@ -155,25 +163,27 @@ def calibrate(
 
         Far below the noise, the logarithm goes on straight.
         """
-        noise, edge = y - _signal(base, p, x), np.exp(mu - 4 * sigma)
-        return np.asarray(
-            ((np.log(np.maximum(noise, edge)) + np.minimum(noise / edge - 1, 0) - mu) / sigma + sigma).ravel()
-        )
+        noise = y - _signal(base, p, x)
+        edge = np.exp(mu - _LOWEST_NOISE * sigma)
+        logarithm = np.log(np.maximum(noise, edge)) + np.minimum(noise / edge - 1, 0)
+        return np.asarray(((logarithm - mu) / sigma + sigma).ravel())
 
     bounds = _LOWER[: len(found.x)], _UPPER[: len(found.x)]
     found = least_squares(plain, found.x, bounds=bounds, method="combined")
     ratio = float(np.sqrt(np.mean(plain(found.x).reshape(-1, 2)[~blanks] ** 2)))
     # The likelihood makes more of the data than least squares does, but only if the noise is all there is.
-    residuals, variance = (lognormal, 1.0) if ratio < 1.5 else (plain, ratio**2)
+    residuals, variance = (lognormal, 1.0) if ratio < _WELL_DESCRIBED else (plain, ratio**2)
     found = least_squares(residuals, found.x, bounds=bounds, method="combined")
-    if ratio >= 1.5:
+    if ratio >= _WELL_DESCRIBED:
         notes.warn(
             f"The residuals are {ratio:.1f} times the blanks' noise. Concentrations inferred with this model "
             "will look too certain."
         )
-    held, names = (found.x <= bounds[0]) | (found.x >= bounds[1]), np.array(NAMES[: len(found.x)], object)
-    errors, undetermined = np.full(len(names), np.nan), np.zeros(len(names), bool)
-    covariance, undetermined[~held] = covariance_of(jacobian(residuals, found.x)[:, ~held], 1e-6)
+    held = (found.x <= bounds[0]) | (found.x >= bounds[1])
+    names = np.array(NAMES[: len(found.x)], object)
+    errors = np.full(len(names), np.nan)
+    undetermined = np.zeros(len(names), bool)
+    covariance, undetermined[~held] = covariance_of(jacobian(residuals, found.x)[:, ~held], _FLAT)
     errors[~held] = np.sqrt(np.diag(covariance) * variance)
     notes.info(
         _DIRECTION.format(cycles=base.pcr_cycles)
@@ -211,25 +221,29 @@ def _least_squares(model: Model, x: Floats, y: Floats, background: Floats, free_
     def residuals(p: Floats) -> Floats:
         return np.asarray((_signal(model, p, x) + background - y).ravel())
 
-    gain, present = model.pcr_maximum * model.ldr_cycles / (model.pcr_dilution * model.ldr_dilution), x[x > 0]
-    top, extra = np.maximum(y.max(axis=0) - background, 1e-300), [model.pcr_maximum] * free_maximum
-    starts = [
-        np.array(
-            [
-                np.clip((model.pcr_maximum / half) ** (1 / model.pcr_cycles), 1.001, 2),
-                0.9,
-                0.9,
-                *top * (1 + share**2),
-                *[gain * share] * 2,
-                *extra,
-            ]
-        )
-        for half in np.geomspace(present.min(), present.max(), 25)
-        for share in (0.03, 0.1, 0.3, 1)
-    ]
+    gain = model.pcr_maximum * model.ldr_cycles / (model.pcr_dilution * model.ldr_dilution)
+    top = np.maximum(y.max(axis=0) - background, 1e-300)
+
+    def start(half: float, share: float) -> Floats:
+        """The PCR is half saturated at the concentration `half`, and the midpoints are at a `share` of its yield."""
+        values = {
+            "replication": np.clip((model.pcr_maximum / half) ** (1 / model.pcr_cycles), 1.001, 2),
+            "matches": [0.9, 0.9],
+            "maxima": top * (1 + share**2),
+            "midpoints": [gain * share, gain * share],
+        }
+        if free_maximum:
+            values["pcr_maximum"] = model.pcr_maximum
+        return np.hstack(list(values.values()))
+
+    halves = np.geomspace(x[x > 0].min(), x.max(), 25)
+    starts = [start(half, share) for half in halves for share in (0.03, 0.1, 0.3, 1)]
     starts.sort(key=lambda p: float(np.sum(residuals(p) ** 2)))
     bounds = _LOWER[: len(starts[0])], _UPPER[: len(starts[0])]
     return min(
-        (least_squares(residuals, p, bounds=bounds, method="combined", max_iterations=200) for p in starts[:3]),
+        (
+            least_squares(residuals, p, bounds=bounds, method="combined", max_iterations=200)
+            for p in starts[:_STARTS_TRIED]
+        ),
         key=lambda found: found.value,
     )

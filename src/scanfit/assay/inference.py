@@ -23,7 +23,16 @@ UNEXPLAINED = "the model cannot explain it"
 _IMPLAUSIBLE = 1e-5  # times the density of readings spread evenly over the whole range
 _HIGHEST_WELLS = 400  # the capacity rests on these
 _WELLS_IN_ITEM = 32 * WELLS_IN_TASK
-_LEAST_FOR_PRIOR = 10
+_LEAST_FOR_PRIOR = 10  # wells; fewer say next to nothing of three parameters
+_NEUTRAL_PREVALENCE = (0.3, 0.3)  # gives every state a fair weight, while the true ones are unknown
+_MOST_EM_STEPS = 500
+_EM_TOLERANCE = 1e-9  # in a prevalence
+_HALF_CHI_SQUARED_95 = 1.920729  # with one degree of freedom
+_CAPACITY_HEADROOM = 3  # times the highest load that a reading suggests, which is rough where the signal saturates
+_CAPACITY_RANGE = 1e-4  # the least capacity that is tried, over the greatest
+_CAPACITY_GRID = 25  # points; the likelihood has a cliff below the highest load, so a bracket is found first
+_MOST_UNEXPLAINED = 0.2  # of the wells; more than stray faults account for
+_ROWS_SHOWN = 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,13 +101,10 @@ class InferenceResult(Result):
             f"{name} {value:.3f} ({low:.3f} to {high:.3f})" if np.isfinite(value) else f"{name} unknown"
             for name, (value, low, high) in zip(self.wells.channels, self.prevalence, strict=True)
         ]
-        head = {
-            name: column[:12]
-            for name, column in (
-                dict(zip(self.wells.channels, self.wells.readings.T, strict=True)) | self._results()
-            ).items()
-        }
-        more = f"\n... and {len(self.states) - 12:,} more rows" * (len(self.states) > 12)
+        columns = dict(zip(self.wells.channels, self.wells.readings.T, strict=True)) | self._results()
+        head = {name: column[:_ROWS_SHOWN] for name, column in columns.items()}
+        hidden = len(self.states) - _ROWS_SHOWN
+        more = f"\n... and {hidden:,} more rows" if hidden > 0 else ""
         return (
             f"{counted(len(self.states), 'well')}: {counts}\nPrevalence with 95% intervals: "
             f"{', '.join(shares)}\n\n{text_table(head, {f'p_{state}': '.3f' for state in STATES})}{more}"
@@ -128,44 +134,42 @@ def integrate(
     noises = np.exp(np.multiply.outer(model.noise_sigma, LEVELS) + np.array(model.noise_mu)[:, None])
     density = noise_density(model, np.multiply.outer(np.arange(TABLE_SIZE + 2) / TABLE_SIZE, noises[:, 0])).T.copy()
     density[:, TABLE_SIZE:] = 0
-    weights = state_weights(prevalence, capacity)
     assay = Assay(
-        half_saturation(model),
-        ligation(model),
-        np.array(model.fma_maximum),
-        model.fma_exponent,
-        noises,
-        density,
-        float(capacity),
-        weights,
+        half=half_saturation(model),
+        mixing=ligation(model),
+        maximum=np.array(model.fma_maximum),
+        exponent=model.fma_exponent,
+        noises=noises,
+        density=density,
+        capacity=float(capacity),
+        prior=state_weights(prevalence, capacity),
     )
 
     def feed(span: range) -> Floats:
         return np.ascontiguousarray(readings[span.start * _WELLS_IN_ITEM : span.stop * _WELLS_IN_ITEM])
 
     items = max(-(-len(readings) // _WELLS_IN_ITEM), 1)
-    return Batch(
-        assay,
-        readings,
-        *workers.collect(partial(_integrate_wells, assay, workers), items, feed, weight=len(readings) / items),
-    )
+    work = partial(_integrate_wells, assay, workers)
+    evidence, summaries = workers.collect(work, items, feed, weight=len(readings) / items)
+    return Batch(assay=assay, readings=readings, evidence=evidence, summaries=summaries)
 
 
 def _integrate_wells(assay: Assay, workers: Workers, readings: Floats) -> Outcome:
-    batch = Batch(assay, readings, np.empty((len(readings), 4)), np.empty((len(readings), 2, 3)))
+    batch = Batch(assay, readings, evidence=np.empty((len(readings), 4)), summaries=np.empty((len(readings), 2, 3)))
     workers.drive(infer_wells, batch, -(-len(readings) // WELLS_IN_TASK))
     return batch.evidence, batch.summaries
 
 
 def _prevalence(evidence: Floats, capacity: float, floor: float = 0.0) -> tuple[Floats, float]:
     """The most likely prevalences, by expectation and maximisation; and their log-likelihood."""
-    prevalence = np.full(2, 0.3)
-    for _ in range(500):
+    prevalence = np.array(_NEUTRAL_PREVALENCE)
+    for _ in range(_MOST_EM_STEPS):
         weights = state_weights(prevalence, capacity)
         totals = evidence @ weights + floor
         counts = (1 / totals) @ evidence * weights
-        before, prevalence = prevalence, np.clip((counts[1:3] + counts[3]) / max(counts.sum(), 1e-300), 0, 1)
-        if np.abs(prevalence - before).max() < 1e-9:
+        before = prevalence
+        prevalence = np.clip((counts[1:3] + counts[3]) / max(counts.sum(), 1e-300), 0, 1)
+        if np.abs(prevalence - before).max() < _EM_TOLERANCE:
             break
     return prevalence, float(np.log(totals).sum())
 
@@ -181,55 +185,53 @@ def _prevalence_intervals(evidence: Floats, capacity: float) -> Floats:
     for j in range(2):
 
         def fall(value: float, j: int = j) -> float:
-            return float(
-                top
-                - np.log(evidence @ state_weights(np.where(np.arange(2) == j, value, best), capacity) + 1e-300).sum()
-                - 1.920729
-            )
+            weights = state_weights(np.where(np.arange(2) == j, value, best), capacity)
+            return float(top - np.log(evidence @ weights + 1e-300).sum() - _HALF_CHI_SQUARED_95)
 
         rows.append([best[j], *(end if fall(end) <= 0 else brentq(fall, end, best[j]) for end in (0.0, 1.0))])
     return np.array(rows)
 
 
-def _estimate_prior(model: Model, readings: Floats, floor: float, workers: Workers, notes: Notes) -> Model:
-    """By maximum likelihood. The thesis's estimate of the capacity, eq. 6.0.9, says where to look."""
+def _estimate_capacity(model: Model, readings: Floats, floor: float, workers: Workers) -> float:
+    """By maximum likelihood. The thesis's estimate, eq. 6.0.9, says where to look."""
     from scipy.optimize import minimize_scalar
 
+    usual_noise = np.exp(np.array(model.noise_mu) - np.array(model.noise_sigma) ** 2)
+    loads = concentrations_of(model, readings - usual_noise).sum(axis=1)
+    highest = np.argsort(-loads)[:_HIGHEST_WELLS]
+    widest = _CAPACITY_HEADROOM * loads.max() + 1e-6 * half_saturation(model)  # above zero, if all wells are empty
+    evidence = integrate(model, readings, _NEUTRAL_PREVALENCE, widest, workers).evidence
+
+    def badness(logarithm: float) -> float:
+        capacity = np.exp(logarithm)
+        evidence[highest] = integrate(model, readings[highest], _NEUTRAL_PREVALENCE, capacity, workers).evidence
+        return -_prevalence(evidence, capacity, floor)[1]
+
+    # Below this, wells that are not integrated again would begin to feel the capacity.
+    least = max(loads[highest[-1]] if len(loads) > _HIGHEST_WELLS else 0.0, _CAPACITY_RANGE * widest)
+    grid = np.linspace(np.log(least), np.log(widest), _CAPACITY_GRID)
+    best = int(np.argmin([badness(value) for value in grid]))
+    bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    return float(np.exp(minimize_scalar(badness, bounds=bracket, options={"xatol": 1e-3}).x))
+
+
+def _estimate_prior(model: Model, readings: Floats, floor: float, workers: Workers, notes: Notes) -> Model:
+    """Fill in what the model's prior lacks."""
     if len(readings) < _LEAST_FOR_PRIOR:
         raise InputError(
             f"The prior cannot be estimated from {counted(len(readings), 'well')}. Give prevalence and capacity "
             "under [prior] in the model file."
         )
-    capacity, even = model.prior_capacity, (0.3, 0.3)
+    capacity = model.prior_capacity
     if capacity is None:
-        loads = concentrations_of(
-            model, readings - np.exp(np.array(model.noise_mu) - np.array(model.noise_sigma) ** 2)
-        ).sum(axis=1)
-        highest, widest = np.argsort(-loads)[:_HIGHEST_WELLS], 3 * loads.max() + 1e-6 * half_saturation(model)
-        evidence = integrate(model, readings, even, widest, workers).evidence
-
-        def badness(logarithm: float) -> float:
-            evidence[highest] = integrate(model, readings[highest], even, np.exp(logarithm), workers).evidence
-            return -_prevalence(evidence, np.exp(logarithm), floor)[1]
-
-        # Below this, wells that are not integrated again would begin to feel the capacity.
-        least = max(loads[highest[-1]] if len(loads) > _HIGHEST_WELLS else 0.0, 1e-4 * widest)
-        grid = np.linspace(np.log(least), np.log(widest), 25)
-        best = int(np.argmin([badness(value) for value in grid]))
-        capacity = float(
-            np.exp(
-                minimize_scalar(
-                    badness, bounds=(grid[max(best - 1, 0)], grid[min(best + 1, 24)]), options={"xatol": 1e-3}
-                ).x
-            )
-        )
+        capacity = _estimate_capacity(model, readings, floor, workers)
         notes.info(f"Estimated the capacity from the samples: {capacity:.5g}.")
     prevalence = model.prior_prevalence
     if prevalence is None:
-        found = _prevalence(integrate(model, readings, even, capacity, workers).evidence, capacity, floor)[0]
-        prevalence = tuple(
-            (found * len(readings) + 0.5) / (len(readings) + 1)
-        )  # so that no state is ruled out for not being seen
+        evidence = integrate(model, readings, _NEUTRAL_PREVALENCE, capacity, workers).evidence
+        found = _prevalence(evidence, capacity, floor)[0]
+        # Half a well is added either way, so that no state is ruled out for not being seen.
+        prevalence = tuple((found * len(readings) + 0.5) / (len(readings) + 1))
         notes.info(f"Estimated the prior's prevalences from the samples: {prevalence[0]:.4f} and {prevalence[1]:.4f}.")
     return replace(model, prior_capacity=capacity, prior_prevalence=prevalence)
 
@@ -254,12 +256,16 @@ def infer(
     show
         The well, counted from 1, whose posterior is plotted; by default the least certain.
     """
-    notes, layout, model = Notes(), layout or Layout(), as_model(model)
+    notes = Notes()
+    layout = layout or Layout()
+    model = as_model(model)
     frame = read_plate(data, layout, notes)
-    wells, samples = read_wells(frame, channels, notes), ~blank_wells(frame, layout)
+    wells = read_wells(frame, channels, notes)
+    samples = ~blank_wells(frame, layout)
     if show is not None and not 1 <= show <= len(frame):
         raise InputError(f"The well to show must be from 1 to {len(frame):,}.")
-    rows, floor = np.flatnonzero(wells.flags == ""), _IMPLAUSIBLE / np.prod(model.fma_maximum)
+    rows = np.flatnonzero(wells.flags == "")
+    floor = _IMPLAUSIBLE / np.prod(model.fma_maximum)
     with workers_for(run, job=InferenceResult.kind, data=(wells.readings, samples), model=model) as workers:
         if model.prior_capacity is None or model.prior_prevalence is None:
             with workers.stage("Estimating the prior, wells", None):
@@ -271,9 +277,10 @@ def infer(
     explained = totals > floor
     wells.flags[rows[~explained]] = UNEXPLAINED
     report_flags(frame, wells.flags, [UNEXPLAINED], notes)
-    if (~explained).mean() > 0.2:
+    if (~explained).mean() > _MOST_UNEXPLAINED:
         notes.warn("So many wells are unexplained that the model may be of another assay, or the channels swapped.")
-    probabilities, concentrations = np.full((len(frame), 4), np.nan), np.full((len(frame), 2, 3), np.nan)
+    probabilities = np.full((len(frame), 4), np.nan)
+    concentrations = np.full((len(frame), 2, 3), np.nan)
     probabilities[rows[explained]] = batch.evidence[explained] * batch.assay.prior / totals[explained, None]
     concentrations[rows[explained]] = batch.summaries[explained]
     return InferenceResult(

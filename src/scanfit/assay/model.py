@@ -13,7 +13,15 @@ from scanfit.runtime.errors import InputError, unknown
 
 _GAS_CONSTANT = {"kcal": 1.987204e-3, "kj": 8.314463e-3}  # for each mole and kelvin
 _PAIRS = ("ldr_match", "fma_maximum", "fma_midpoint", "noise_mu", "noise_sigma", "prior_prevalence")
-_RANGES = {"pcr_replication": (1, 2), "ldr_match": (0.5, 1), "noise_mu": (-700, 700), "prior_prevalence": (-1e-300, 1)}
+# Each range is open below and closed above.
+_POSITIVE = (0, 1e300)
+_RANGES = {
+    "pcr_replication": (1, 2),  # a cycle at most doubles the template
+    "ldr_match": (0.5, 1),  # a primer prefers its own allele
+    "noise_mu": (-700, 700),  # beyond this, its exponential is no double
+    "prior_prevalence": (-1e-300, 1),  # zero is allowed
+}
+_SATURATED = 0.999  # of a stage's maximum; the inverse is infinite at 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,24 +49,14 @@ class Model:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value, (low, high) = getattr(self, field.name), _RANGES.get(field.name, (0, 1e300))
+            value = getattr(self, field.name)
             if value is None and field.name.startswith("prior"):
                 continue
             array = np.asarray(value)
-            if (
-                array.dtype.kind not in "fiu"
-                or array.shape != (2,) * (field.name in _PAIRS)
-                or not ((array > low) & (array <= high)).all()
-            ):
-                limits = (
-                    ""
-                    if field.name == "noise_mu"
-                    else f" above {round(low, 9) + 0:g}" + f" and at most {high:g}" * (high < 1e300)
-                )
-                raise InputError(
-                    f"[{field.name.replace('_', '] ', 1)} must be "
-                    f"{'two numbers' if field.name in _PAIRS else 'a number'}{limits}, not {value!r}."
-                )
+            low, high = _RANGES.get(field.name, _POSITIVE)
+            shape = (2,) if field.name in _PAIRS else ()
+            if array.dtype.kind not in "fiu" or array.shape != shape or not ((array > low) & (array <= high)).all():
+                raise _out_of_range(field.name, value)
             object.__setattr__(self, field.name, tuple(map(float, array)) if array.ndim else float(array))
 
     def signal(self, concentrations: ArrayLike) -> Floats:
@@ -80,6 +78,16 @@ class Model:
             draft.write_text("\n".join(f"[{section}]\n{''.join(lines)}" for section, lines in sections.items()))
 
 
+def _out_of_range(name: str, value: object) -> InputError:
+    low, high = _RANGES.get(name, _POSITIVE)
+    wanted = "two numbers" if name in _PAIRS else "a number"
+    if name != "noise_mu":
+        wanted += f" above {round(low, 9) + 0:g}"
+        if high < _POSITIVE[1]:
+            wanted += f" and at most {high:g}"
+    return InputError(f"[{name.replace('_', '] ', 1)} must be {wanted}, not {value!r}.")
+
+
 def half_saturation(model: Model) -> float:
     """The concentration at which the PCR gives half of its maximum (eq. 3.1.2)."""
     return float(model.pcr_maximum / model.pcr_replication**model.pcr_cycles)
@@ -96,14 +104,17 @@ def ligation(model: Model) -> Floats:
 
 def concentrations_of(model: Model, signal: Floats) -> Floats:
     """The inverse of `Model.signal`, with what it cannot give brought into range."""
-    share = np.clip(signal / model.fma_maximum, 0, 0.999)
-    yields = np.clip((share / (1 - share)) ** (1 / model.fma_exponent) @ np.linalg.inv(ligation(model)).T, 0, 0.999)
+    share = np.clip(signal / model.fma_maximum, 0, _SATURATED)
+    ligated = (share / (1 - share)) ** (1 / model.fma_exponent)
+    yields = np.clip(ligated @ np.linalg.inv(ligation(model)).T, 0, _SATURATED)
     return np.asarray(half_saturation(model) * yields / (1 - yields))
 
 
 def read_model(path: PathLike) -> Model:
     """Read a model file. Only its [prior] may be left out, in whole or in part."""
-    settings, known, values = Settings(path, "model"), [field.name for field in fields(Model)], {}
+    settings = Settings(path, "model")
+    known = [field.name for field in fields(Model)]
+    values = {}
     try:
         for section, entries in settings.contents.items():
             for key, value in entries.items() if isinstance(entries, dict) else [("", entries)]:
@@ -119,7 +130,9 @@ def read_model(path: PathLike) -> Model:
 
 
 def as_model(model: Model | PathLike | None) -> Model:
-    return model if isinstance(model, Model) else Model() if model is None else read_model(model)
+    if model is None:
+        return Model()
+    return model if isinstance(model, Model) else read_model(model)
 
 
 def crosstalk(match: float, mismatch: float, *, celsius: float, unit: str = "kcal") -> float:

@@ -106,10 +106,8 @@ def draw_inference(figure: Figure, result: InferenceResult) -> None:
     weights = state_weights(model.prior_prevalence, model.prior_capacity)
     for allele, (axes, own) in enumerate(zip(marginals, (likelihood, likelihood.T), strict=True)):
         density = weights[1 + allele] * own[1:, 0] + weights[3] * np.trapezoid(own[1:, 1:], grids[1 - allele], axis=1)
-        present, (mean, low, high) = (
-            result.probabilities[well, [1 + allele, 3]].sum(),
-            result.concentrations[well, allele],
-        )
+        present = result.probabilities[well, [1 + allele, 3]].sum()
+        mean, low, high = result.concentrations[well, allele]
         axes.plot(grids[allele], density * present / (np.trapezoid(density, grids[allele]) or 1.0), color=f"C{allele}")
         axes.axvspan(low, high, color=f"C{allele}", alpha=0.15, linewidth=0)
         axes.set(xlabel=f"Concentration of allele {allele + 1}", ylabel="Posterior density", ylim=(0, None))

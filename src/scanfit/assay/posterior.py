@@ -17,9 +17,13 @@ from scanfit.runtime.tasks import DONE, STOP, task
 LEVELS = np.array([7.0, 4.5, 3.0, 1.8, 0.7, -0.4, -1.5, -2.8, -6.5])  # of the noise's logarithm, in standard deviations
 TABLE_SIZE = 1 << 13
 WELLS_IN_TASK = 128
-_TOLERANCE = 2e-4
+_TOLERANCE = 2e-4  # of a well's evidence, in each panel; it leaves errors of about 3e-5 in the probabilities
+_NEGLIGIBLE = 0.3 * _TOLERANCE  # a panel that holds less than this cannot be wrong by the tolerance
 _MOST_PANELS = 400
-_NODE = math.sqrt(0.6)
+_NODE = math.sqrt(0.6)  # of the three-point Gauss-Legendre rule
+_USUAL = 5  # the index of the level nearest the noise's mode
+_APART = 0.3  # of the peak's width between the levels on either side of that: a shift that needs cuts of its own
+_WIDEST_CUT = 2.5  # the ratio of a panel's ends, where the PCR saturates
 
 
 class Assay(NamedTuple):
@@ -101,14 +105,17 @@ def _insert_doublings(assay: Assay, cuts: Floats, count: int) -> int:
     """Where the PCR saturates, the concentration runs far while the signal hardly moves."""
     x = assay.half
     while x < cuts[count - 1] and count < len(cuts):
-        count, x = _insert(cuts, count, x), 2.5 * x
+        count = _insert(cuts, count, x)
+        x *= _WIDEST_CUT
     return count
 
 
 @leaf
 def _across(assay: Assay, y: Floats, products: Floats, cuts: Floats, allele: int, x: float) -> tuple[float, float]:
     """The likelihood with the other allele absent; and its integral over the other allele."""
-    other, own, last = 1 - allele, x / (x + assay.half), len(LEVELS) - 1
+    other = 1 - allele
+    own = x / (x + assay.half)
+    last = len(LEVELS) - 1
     line = _likelihood(assay, y, own * other, own * allele)
     cuts[0], cuts[1] = 0.0, assay.capacity - x
     for j in range(2):
@@ -148,20 +155,16 @@ def _marginal(assay: Assay, y: Floats, work: _Work, allele: int, floor: float, p
 
     `floor` is an evidence, weighted by the prior, beside which errors need only be small.
     """
-    products, cuts, inner, stack, last, other = (
-        work.products,
-        work.cuts[0],
-        work.cuts[1],
-        work.stack,
-        len(LEVELS) - 1,
-        1 - allele,
-    )
-    own, leak, into, theirs = (
-        assay.mixing[allele, allele],
-        assay.mixing[allele, other],
-        assay.mixing[other, allele],
-        assay.mixing[other, other],
-    )
+    products = work.products
+    cuts = work.cuts[0]
+    inner = work.cuts[1]
+    stack = work.stack
+    last = len(LEVELS) - 1
+    other = 1 - allele
+    own = assay.mixing[allele, allele]  # this allele in its channel
+    leak = assay.mixing[allele, other]  # the other allele in this one's channel
+    into = assay.mixing[other, allele]  # this allele in the other's channel
+    theirs = assay.mixing[other, other]
     most = assay.capacity / (assay.capacity + assay.half)
     cuts[0] = _concentration(
         assay, max(products[allele, 0] - leak * min(products[other, last] / theirs, most), 0.0) / own
@@ -174,18 +177,18 @@ def _marginal(assay: Assay, y: Floats, work: _Work, allele: int, floor: float, p
         return 0
     count = 2
     for level in range(last + 1):
-        usual = min(
-            max((products[other, 5] - into * products[allele, level] / own) / (theirs - into * leak / own), 0.0), most
-        )
+        # The other allele's yield, if its channel has the usual noise.
+        usual = (products[other, _USUAL] - into * products[allele, level] / own) / (theirs - into * leak / own)
+        usual = min(max(usual, 0.0), most)
         shift = leak * usual / own
         count = _insert(cuts, count, _concentration(assay, products[allele, level] / own - shift))
-        if (
-            shift > 0.3 * (products[allele, 6] - products[allele, 4]) / own
-        ):  # the line's peak is apart from the triangle's
+        if shift > _APART * (products[allele, _USUAL + 1] - products[allele, _USUAL - 1]) / own:
+            # The line's peak is apart from the triangle's.
             count = _insert(cuts, count, _concentration(assay, products[allele, level] / own))
         if level % 2:
             count = _insert(cuts, count, _concentration(assay, products[other, level] / (into + 1e-300)))
-    depth, total = _insert_doublings(assay, cuts, count) - 1, floor
+    depth = _insert_doublings(assay, cuts, count) - 1
+    total = floor
     line_weight, area_weight = assay.prior[1 + allele], assay.prior[3]
     for i in range(depth):  # the leftmost panel ends on top of the stack
         panel = stack[depth - 1 - i]
@@ -202,19 +205,17 @@ def _marginal(assay: Assay, y: Floats, work: _Work, allele: int, floor: float, p
     while depth > 0:
         whole, right, left = stack[depth - 1], stack[depth], stack[depth + 1]
         before = line_weight * _simpson(whole, 2), area_weight * _simpson(whole, 5)
-        if before[0] + before[1] < 0.3 * _TOLERANCE * total or done + depth > _MOST_PANELS or depth > len(stack) - 4:
+        if before[0] + before[1] < _NEGLIGIBLE * total or done + depth > _MOST_PANELS or depth > len(stack) - 4:
             for c in range(8):
                 panels[done, c] = whole[c]
             done, depth = done + 1, depth - 1
             continue
-        left[0], left[1], right[0], right[1] = (
-            whole[0],
-            0.5 * (whole[0] + whole[1]),
-            0.5 * (whole[0] + whole[1]),
-            whole[1],
-        )
+        middle = 0.5 * (whole[0] + whole[1])
+        left[0], left[1] = whole[0], middle
+        right[0], right[1] = middle, whole[1]
         for c in (2, 5):
-            left[c], left[c + 2], right[c], right[c + 2] = whole[c], whole[c + 1], whole[c + 1], whole[c + 2]
+            left[c], left[c + 2] = whole[c], whole[c + 1]
+            right[c], right[c + 2] = whole[c + 1], whole[c + 2]
         for half in (left, right):
             half[3], half[6] = _across(assay, y, products, inner, allele, 0.5 * (half[0] + half[1]))
         error = abs(line_weight * (_simpson(left, 2) + _simpson(right, 2)) - before[0]) + abs(
@@ -237,14 +238,15 @@ def _infer(assay: Assay, y: Floats, work: _Work, evidence: Floats, summaries: Fl
             share = max(y[j] - assay.noises[j, level], 0.0) / assay.maximum[j]
             odds = share / (1.0 - share) if share < 1.0 else 1e100
             work.products[j, level] = math.sqrt(odds) if assay.exponent == 2.0 else odds ** (1 / assay.exponent)
-    evidence[0], evidence[1], evidence[2], evidence[3] = _likelihood(assay, y, 0.0, 0.0), 0.0, 0.0, 0.0
-    half, first, second = len(work.panels) // 2, 0, 0
+    evidence[0] = _likelihood(assay, y, 0.0, 0.0)
+    for state in range(1, 4):
+        evidence[state] = 0.0
+    half = len(work.panels) // 2
+    first = second = 0  # the numbers of the two alleles' panels
     for allele in range(2):
         panels = work.panels[allele * half :]
-        first, second = (
-            second,
-            _marginal(assay, y, work, allele, assay.prior[0] * evidence[0] + assay.prior[1] * evidence[1], panels),
-        )
+        floor = assay.prior[0] * evidence[0] + assay.prior[1] * evidence[1]
+        first, second = second, _marginal(assay, y, work, allele, floor, panels)
         for i in range(second):
             evidence[1 + allele] += _simpson(panels[i], 2)
             evidence[3] += 0.5 * _simpson(panels[i], 5)
@@ -280,7 +282,9 @@ def _summarise(panels: Floats, absent: float, line_weight: float, area_weight: f
             wanted, i = wanted - _simpson(panels[i], 2), i + 1
         out[1 + end] = 0.0
         if wanted > 0.0 and len(panels):
-            a, b, c, width, t = panels[i, 2], panels[i, 3], panels[i, 4], panels[i, 1] - panels[i, 0], 0.5
+            a, b, c = panels[i, 2], panels[i, 3], panels[i, 4]
+            width = panels[i, 1] - panels[i, 0]
+            t = 0.5  # the quantile's place in the panel, by bisection
             for halving in range(2, 16):
                 below = width * t * (a + t * ((4 * b - 3 * a - c) / 2 + t * 2 * (a - 2 * b + c) / 3))
                 t += 0.5**halving if below < wanted else -(0.5**halving)

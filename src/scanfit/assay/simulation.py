@@ -15,7 +15,13 @@ from scanfit.runtime.errors import InputError, unknown
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.seeds import resolve_seed
 
-_PREVALENCE, _CAPACITY, _STOCK = (0.3144, 0.2273), 110.4945, 1e6  # the thesis's
+# The thesis's population (section 6.2) and its dilution plate.
+_PREVALENCE = (0.3144, 0.2273)
+_CAPACITY = 110.4945
+_STOCK = 1e6
+_PLATE_BLANKS = 70
+_MOST_WELLS = 10_000_000  # some 4 GB
+_BYTES_A_WELL = 400
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -72,18 +78,22 @@ def simulate(
     blanks
         More wells without template: by default 70 for a plate, and none for the field.
     """
-    model, seed = as_model(model), resolve_seed(seed)
-    rng, blanks = np.random.default_rng(seed), 70 * (design == "plate") if blanks is None else blanks
+    model = as_model(model)
+    seed = resolve_seed(seed)
+    rng = np.random.default_rng(seed)
+    if blanks is None:
+        blanks = _PLATE_BLANKS if design == "plate" else 0
     if design not in ("field", "plate"):
         raise unknown("design", design, ("field", "plate"))
-    require_memory(400 * (wells + blanks), f"Simulating {wells:,} wells", "Ask for fewer.")
-    if not (1 <= wells <= 10_000_000 and 0 <= blanks <= 10_000_000):
-        raise InputError("The numbers of wells and of blanks must be at most 10,000,000, with at least one well.")
+    require_memory(_BYTES_A_WELL * (wells + blanks), f"Simulating {wells:,} wells", "Ask for fewer.")
+    if not (1 <= wells <= _MOST_WELLS and 0 <= blanks <= _MOST_WELLS):
+        raise InputError(f"The numbers of wells and of blanks must be at most {_MOST_WELLS:,}, with at least one well.")
     if design == "plate":
         series = np.append(_STOCK * 10.0 ** -np.arange(10), 0)
         x = np.array(np.meshgrid(series, series, indexing="ij")).reshape(2, -1).T * rng.uniform(1, 1.1, (121, 2))
     else:
-        present, shares = rng.random((wells, 2)) < (model.prior_prevalence or _PREVALENCE), 1 - rng.random((wells, 2))
+        present = rng.random((wells, 2)) < (model.prior_prevalence or _PREVALENCE)
+        shares = 1 - rng.random((wells, 2))
         folded = present.all(axis=1) & (shares.sum(axis=1) > 1)  # a square folded in two is an even triangle
         x = (model.prior_capacity or _CAPACITY) * present * np.where(folded[:, None], 1 - shares, shares)
     blank = np.append((x == 0).all(axis=1) & (design == "plate"), np.ones(blanks, bool))
