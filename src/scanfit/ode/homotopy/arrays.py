@@ -2,6 +2,8 @@
 
 An *individual* is one vector: the free values, and then the states node by node. Some states are
 *given*, such as initial values and fixed boundaries: they are not unknowns, but follow from the free values.
+
+Indices are cast to `np.uint64` in inner loops, which spares Numba's test for a negative one.
 """
 
 from typing import NamedTuple
@@ -81,20 +83,21 @@ class Values(NamedTuple):
 @routine
 def new_values(system: System) -> Values:
     equations, coordinates = system.equations, system.mesh.coordinates
-    n, varying = coordinates.shape[1], equations.n_states + len(equations.derived)
+    n = coordinates.shape[1]
+    varying = equations.n_states + len(equations.derived)
     inputs = np.zeros((varying + len(coordinates), n))
     for row in range(len(coordinates)):
         for k in range(n):
             inputs[varying + row, k] = coordinates[row, k]
     return Values(
-        np.zeros(equations.slots.shape),
-        inputs,
-        np.zeros((equations.n_states, n)),
-        np.zeros((len(equations.slope.variables), n)),
-        np.zeros((len(equations.observe.first) - 1, n)),
-        np.zeros((len(equations.observe.variables), n)),
-        np.zeros((len(equations.start.first) - 1, n)),
-        np.zeros((len(equations.start.variables), n)),
+        slots=np.zeros(equations.slots.shape),
+        inputs=inputs,
+        slope=np.zeros((equations.n_states, n)),
+        d_slope=np.zeros((len(equations.slope.variables), n)),
+        observed=np.zeros((len(equations.observe.first) - 1, n)),
+        d_observed=np.zeros((len(equations.observe.variables), n)),
+        start=np.zeros((len(equations.start.first) - 1, n)),
+        d_start=np.zeros((len(equations.start.variables), n)),
     )
 
 
@@ -116,7 +119,9 @@ def start_experiment(system: System, values: Values, free: Floats, e: int, order
 @inline
 def through_start(system: System, values: Values, u: int, amount: float, out: Floats) -> None:
     """Pass a derivative by the given state u on to the free values that it follows from."""
-    equations, row, k = system.equations, system.mesh.given[u], u // system.equations.n_states
+    equations = system.equations
+    row = system.mesh.given[u]
+    k = u // system.equations.n_states
     for entry in range(equations.start.first[row], equations.start.first[row + 1]):
         place = equations.slots[system.mesh.experiment[k], equations.start.variables[entry] - len(values.inputs)]
         if place < equations.n_free:

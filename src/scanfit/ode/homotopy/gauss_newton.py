@@ -8,11 +8,15 @@ import numpy as np
 from scanfit.ode.homotopy.arrays import System, confine
 from scanfit.ode.homotopy.descents import Descents, settle
 from scanfit.ode.homotopy.normal import Normal, assemble, clear_row, new_normal, target_row
+from scanfit.ode.homotopy.references import pointed_at, refer_to
 from scanfit.ode.homotopy.residual import (
     ERROR,
     FACTOR,
     LEVEL,
     R_DX,
+    RY,
+    RY_HAT,
+    TINY_SUM,
     Residuals,
     bending,
     combined,
@@ -24,93 +28,164 @@ from scanfit.optimize.banded import factor_bordered, finish_bordered, reduce_bor
 from scanfit.optimize.cholesky import factor_modified, solve_factored
 from scanfit.optimize.constraints import LimitWork, constrain_step, new_limit_work, project
 from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.jit import inline, leaf, routine
+from scanfit.runtime.jit import inline, leaf
 from scanfit.runtime.lanes import NARROW, load, store
-from scanfit.runtime.pointers import view
+from scanfit.runtime.pointers import keep, view
 from scanfit.runtime.tasks import STOP, task
 
-_GRADIENT, _STEP, _TRIAL, _CORRECTION, _HELD, _BLOCKED = range(6)
+_N_VECTORS = 6
+_GRADIENT, _STEP, _TRIAL, _CORRECTION, _HELD, _BLOCKED = range(_N_VECTORS)
+
+# The climb to an individual's own odds. The rungs are only passed through, so each gets a few rough steps.
+_RUNG = 10  # the factor in the odds
+_STEPS_WHEN_FRESH = 8
+_STEPS_ON_RUNG = 5
+_RUNG_TOLERANCE = 0.02
+
+# The damping is relative to a unit diagonal.
+_FRESH_DAMPING = 1e-3  # a random start is far from any minimum
+_USUAL_DAMPING = 1e-5  # and an offspring is near one
+_MOST_INHERITED_DAMPING = 1e-2  # trouble on one rung says little of the next
+_LEAST_DAMPING = 1e-12  # near rounding error, but able to grow again
+_LEAST_AFTER_FAILURE = 1e-7  # less would hardly change the step
+_RISE_AFTER_FAILURE = 8
+# A small gain shows a minimum only if the damping did not cause it.
+_TRUSTED_FOR_PROMISE = 1e-4
+_TRUSTED_FOR_GAIN = 1e-3
+_NEGLIGIBLE_PROMISE = 0.1  # of the tolerance: such a step is not even tried
+_JACOBIAN_DAMPING = 1e-10  # too little to show in the errors; it rises until the states' block can be factored
+
+# A step is judged by its gain over the gain that the gradient promised, and the damping is multiplied to suit.
+_GOOD_GAIN, _AFTER_GOOD = 0.6, 0.15
+_FAIR_GAIN, _AFTER_FAIR = 0.25, 0.7
+_AFTER_POOR = 2.0
+_CORRECT_BELOW = 0.7  # a step that gains less has left the valley's floor
+_CORRECTIONS = 2
+
+_ATTEMPTS = 10  # at one step, over which the damping rises a billionfold
+_ATTEMPTS_WITH_BLOCKS = 3  # of those, the first may hold more values at their bounds instead
+# A descent gives up once it has had some steps, if many more like its last would not beat its rival.
+_STEPS_OF_GRACE = 4
+_STEPS_OF_HOPE = 10
+
+# See `_solve`.
+_PRICE_PER_R = 1e3
+_OPEN_RIDGE = 100  # how much more a free initial or boundary value is damped
+_MARQUARDT_SHARE = 1e-4  # of a damping above 1, which shows that the ridge alone does not suffice
+_ROUNDING = 1e-14  # of a pivot
+_CANCELLATION = 1e-13  # of a diagonal entry: what the Schur complement leaves below this is rounding error
+_IMMOVABLE = 1e280  # a pivot that holds its state still, and does not overflow
 
 
 class _Work(NamedTuple):
-    here: Residuals
-    there: Residuals
-    normal: Normal
-    kept: Normal
+    here: Residuals  # at the individual
+    there: Residuals  # at a trial
+    normal: Normal  # damped and factored
+    kept: Normal  # as assembled
     vectors: Floats
-    factors: Floats
-    scale: Floats
+    factors: Floats  # the weight of each state's equation, frozen for one step
+    scale: Floats  # of the free values
     limits: LimitWork
     pulse: Ints
 
 
 @task
 def gauss_newton(data: Any, number: int, pulse: Any) -> float:
-    job: Descents = data[0]
-    system, v, multipliers = job.system, job.individuals[number], job.multipliers
+    job: Descents = pointed_at(data)
+    system = job.system
     work = _Work(
-        new_residuals(system),
-        new_residuals(system),
-        new_normal(system, False),
-        new_normal(system, False),
-        np.zeros((6, len(v))),
-        np.zeros(system.equations.n_states),
-        np.ones(system.equations.n_free),
-        new_limit_work(system.limits),
-        view(pulse, 2),
+        here=new_residuals(system),
+        there=new_residuals(system),
+        normal=new_normal(system, False),
+        kept=new_normal(system, False),
+        vectors=np.zeros((_N_VECTORS, job.individuals.shape[1])),
+        factors=np.zeros(system.equations.n_states),
+        scale=np.zeros(system.equations.n_free),
+        limits=new_limit_work(system.limits),
+        pulse=view(pulse, 2),
     )
-    settle(job, number, work.here.values, work.limits)
-    odds, last, early = job.odds[number, 0], job.odds[number, 1], job.fresh[number] > 0
-    damping, shifted = 1e-3 if early else 1e-5, len(multipliers.shifts) > 0
-    for at in (work.here, work.there):
-        for row in range(multipliers.measured.shape[1]):
-            at.wanted[row] = multipliers.measured[number, row]
-        for i in range(multipliers.shifts.shape[1]):
-            for k in range(multipliers.shifts.shape[2]):
-                at.shifts[i, k] = multipliers.shifts[number, i, k]
-    damping = multipliers.damping[number] if shifted else damping
-    while pulse[STOP] == 0:
-        final = odds >= last and not early
-        most, tolerance, rival = (
-            (job.most_steps, job.tolerance, job.rivals[number]) if final else (8 if early else 5, 0.02, math.inf)
-        )
-        exact = final and not shifted
-        taken, damping = _descend(system, v, odds, exact, most, tolerance, rival, min(damping, 1e-2), work)
-        job.steps[number] += taken
-        if final or not work.here.parts[0] < math.inf:
-            break
-        odds, early = odds if early else min(10 * odds, last), False
-    for part in range(3):
-        job.parts[number, part] = work.here.parts[part]
-    if shifted:
-        multipliers.damping[number] = damping
-        for i in range(multipliers.shifts.shape[1]):
-            for k in range(multipliers.shifts.shape[2]):
-                multipliers.shifts[number, i, k] = work.here.defects[i, k]
-    if len(multipliers.jacobians):
-        _eliminate_states(system, v, odds, work, multipliers.jacobians[number])
+    moves = np.zeros((job.multipliers.jacobians.shape[2], job.individuals.shape[1]))
+    _improve(job, number, refer_to(work), moves)
+    keep(work)
     return 1.0
 
 
 @inline
+def _improve(job: Descents, number: int, work: _Work, moves: Floats) -> None:
+    multipliers = job.multipliers
+    settle(job, number, work.here.values, work.limits, work.scale)
+    shifted = len(multipliers.shifts) > 0
+    damping = _FRESH_DAMPING if job.fresh[number] > 0 else _USUAL_DAMPING
+    if shifted:
+        damping = multipliers.damping[number]
+        for at in (work.here, work.there):
+            _copy(multipliers.measured[number], at.wanted)
+            for i in range(len(at.shifts)):
+                _copy(multipliers.shifts[number, i], at.shifts[i])
+    odds, damping = _climb(job, number, shifted, damping, work)
+    _copy(work.here.parts, job.parts[number])
+    if shifted:
+        multipliers.damping[number] = damping
+        for i in range(len(work.here.defects)):
+            _copy(work.here.defects[i], multipliers.shifts[number, i])
+    if len(multipliers.jacobians):
+        _eliminate_states(job.system, job.individuals[number], odds, work, moves, multipliers.jacobians[number])
+
+
+@inline
+def _copy(source: Floats, target: Floats) -> None:
+    """A slice assignment would take seconds to compile."""
+    for u in range(len(source)):
+        target[u] = source[u]
+
+
+@inline
+def _climb(job: Descents, number: int, shifted: bool, damping: float, work: _Work) -> tuple[float, float]:
+    """Descend at each rung of the odds in turn, a fresh individual twice at the first. Returns the odds and damping."""
+    v = job.individuals[number]
+    odds, last = job.odds[number, 0], job.odds[number, 1]
+    fresh = job.fresh[number] > 0
+    while work.pulse[STOP] == 0:
+        final = odds >= last and not fresh
+        if final:
+            most = job.most_steps
+            tolerance = job.tolerance
+            rival = job.rivals[number]
+        else:
+            most = _STEPS_WHEN_FRESH if fresh else _STEPS_ON_RUNG
+            tolerance = _RUNG_TOLERANCE
+            rival = math.inf
+        damping = min(damping, _MOST_INHERITED_DAMPING)
+        taken, damping = _descend(job.system, v, odds, final and not shifted, most, tolerance, rival, damping, work)
+        job.steps[number] += taken
+        if final or not work.here.parts[RY] < math.inf:
+            break
+        if not fresh:
+            odds = min(_RUNG * odds, last)
+        fresh = False
+    return odds, damping
+
+
+@inline
 def _linearise(system: System, odds: float, exact: bool, work: _Work) -> None:
-    for i in range(len(work.factors)):
-        work.factors[i] = work.here.sums[FACTOR, i]
+    _copy(work.here.sums[FACTOR], work.factors)
     gradient(system, work.here, work.here.values, work.factors, odds, exact, work.vectors[_GRADIENT])
     assemble(system, work.here.values, work.factors, odds, work.kept)
 
 
-@routine
-def _eliminate_states(system: System, v: Floats, odds: float, work: _Work, jacobian: Floats) -> None:
-    """The measurements' weighted derivatives by the free values, with the states following as they must."""
+@leaf
+def _eliminate_states(system: System, v: Floats, odds: float, work: _Work, moves: Floats, jacobian: Floats) -> None:
+    """The measurements' weighted derivatives by the free values, with the states following as they must.
+
+    `moves` starts at zero, and gets the change in the individual for a unit change in each free value.
+    """
     n_free, normal = system.equations.n_free, work.normal
     _linearise(system, odds, False, work)
-    damping = 1e-10
+    damping = _JACOBIAN_DAMPING
     while not _solve(system, v, odds, damping, work):
         damping *= 100
         if damping > 1.0:
             return
-    moves = np.zeros((n_free, len(v)))
     for a in range(n_free):
         moves[a, a] = 1.0
         finish_bordered(normal.band, normal.border, system.reach, moves[a, n_free:], moves[a, :n_free])
@@ -118,7 +193,8 @@ def _eliminate_states(system: System, v: Floats, odds: float, work: _Work, jacob
         count = target_row(system, work.here.values, row, normal)
         for a in range(n_free):
             slope = normal.tail[0, a]
-            for u in normal.filled[:count]:
+            for place in range(count):
+                u = normal.filled[place]
                 slope += normal.row[u] * moves[a, n_free + u]
             jacobian[row, a] = math.sqrt(system.targets.weights[row]) * slope
         clear_row(normal, count)
@@ -141,7 +217,9 @@ def _descend(
     Steps that are not `exact` hold the normalisers fixed, gradient and all: far from a solution the
     exact gradient would rather inflate a hidden state than fit it.
     """
-    g, step, trial = work.vectors[_GRADIENT], work.vectors[_STEP], work.vectors[_TRIAL]
+    g = work.vectors[_GRADIENT]
+    step = work.vectors[_STEP]
+    trial = work.vectors[_TRIAL]
     taken = 0
     while True:
         measure(system, v, work.here, 1)
@@ -151,8 +229,9 @@ def _descend(
         _linearise(system, odds, exact, work)
         reached = promised = math.inf
         for u in range(len(v)):  # a mark stays while the gradient points out
-            work.vectors[_BLOCKED, u] *= g[u] * work.vectors[_BLOCKED, u] > 0.0
-        for attempt in range(10):
+            if not g[u] * work.vectors[_BLOCKED, u] > 0.0:
+                work.vectors[_BLOCKED, u] = 0.0
+        for attempt in range(_ATTEMPTS):
             if work.pulse[STOP]:
                 break
             taken += 1
@@ -161,22 +240,30 @@ def _descend(
                 for u in range(len(v)):
                     promised -= g[u] * step[u]
                     trial[u] = v[u] + step[u]
-                if not promised > 0.1 * tolerance * value and damping < 1e-4:
+                if not promised > _NEGLIGIBLE_PROMISE * tolerance * value and damping < _TRUSTED_FOR_PROMISE:
                     return taken, damping
                 reached = _corrected(system, odds, exact, value, promised, work)
                 if reached < value:
                     break
-                if _block(system, v, work) and attempt < 3:
+                if _block(system, v, work) and attempt < _ATTEMPTS_WITH_BLOCKS:
                     continue
-            damping = max(8 * damping, 1e-7)
+            damping = max(_RISE_AFTER_FAILURE * damping, _LEAST_AFTER_FAILURE)
         if not reached < value:
             return taken, damping
-        for u in range(len(v)):
-            v[u] = trial[u]
+        _copy(trial, v)
         gain = value - reached
-        damping = max(damping * (0.15 if gain > 0.6 * promised else 0.7 if gain > 0.25 * promised else 2.0), 1e-12)
-        if (gain < tolerance * value and damping < 1e-3) or (taken >= 4 and reached - 10 * gain > rival):
-            most = 0
+        damping = max(damping * _damping_factor(gain, promised), _LEAST_DAMPING)
+        settled = gain < tolerance * value and damping < _TRUSTED_FOR_GAIN
+        hopeless = taken >= _STEPS_OF_GRACE and reached - _STEPS_OF_HOPE * gain > rival
+        if settled or hopeless:
+            most = 0  # which ends the loop once the residuals are up to date
+
+
+@inline
+def _damping_factor(gain: float, promised: float) -> float:
+    if gain > _GOOD_GAIN * promised:
+        return _AFTER_GOOD
+    return _AFTER_FAIR if gain > _FAIR_GAIN * promised else _AFTER_POOR
 
 
 @inline
@@ -185,7 +272,10 @@ def _block(system: System, v: Floats, work: _Work) -> bool:
 
     To cut them off there would break the equations next to them. The mark is 1 or -1, for a lower or an upper bound.
     """
-    mesh, nx, n_free, found = system.mesh, system.equations.n_states, system.equations.n_free, False
+    mesh = system.mesh
+    nx = system.equations.n_states
+    n_free = system.equations.n_free
+    found = False
     for u in range(len(mesh.given)):
         moved = v[n_free + u] + work.vectors[_STEP, n_free + u]
         if (
@@ -193,18 +283,21 @@ def _block(system: System, v: Floats, work: _Work) -> bool:
             and mesh.given[u] < 0
             and mesh.quadrature.weights[u % nx, 0, u // nx] == 0.0
         ):
-            work.vectors[_BLOCKED, n_free + u], found = 1.0 if moved < mesh.lower[u] else -1.0, True
+            work.vectors[_BLOCKED, n_free + u] = 1.0 if moved < mesh.lower[u] else -1.0
+            found = True
     return found
 
 
 @inline
 def _corrected(system: System, odds: float, exact: bool, value: float, promised: float, work: _Work) -> float:
     """r at the trial, after second-order corrections: back to the valley's floor, by the states alone."""
-    trial, correction, n_free = work.vectors[_TRIAL], work.vectors[_CORRECTION], system.equations.n_free
+    trial = work.vectors[_TRIAL]
+    correction = work.vectors[_CORRECTION]
+    n_free = system.equations.n_free
     band, border = work.normal.band, work.normal.border
     reached = _try(system, trial, odds, exact, work)
-    for _ in range(2):
-        if not 0.7 * promised > value - reached > -math.inf:
+    for _ in range(_CORRECTIONS):
+        if not _CORRECT_BELOW * promised > value - reached > -math.inf:
             break
         gradient(system, work.there, work.here.values, work.factors, odds, False, correction)
         for u in range(n_free, len(trial)):
@@ -212,18 +305,18 @@ def _corrected(system: System, odds: float, exact: bool, value: float, promised:
         reduce_bordered(band, border, system.reach, correction[n_free:], correction[:0])
         finish_bordered(band, border, system.reach, correction[n_free:], correction[:0])
         for u in range(len(trial)):
-            correction[u] = trial[u] + correction[u] * (u >= n_free)
+            correction[u] = trial[u] + correction[u] if u >= n_free else trial[u]
         corrected = _try(system, correction, odds, exact, work)
         if not corrected < reached:
             break
         reached = corrected
-        for u in range(len(trial)):
-            trial[u] = correction[u]
+        _copy(correction, trial)
     return reached
 
 
 @inline
 def _try(system: System, trial: Floats, odds: float, exact: bool, work: _Work) -> float:
+    """r at a trial, once that is within its limits. Unless `exact`, the equations keep their weights."""
     project(system.limits, work.scale, trial[: system.equations.n_free], work.limits)
     confine(system, trial)
     measure(system, trial, work.there, 0)
@@ -231,7 +324,7 @@ def _try(system: System, trial: Floats, odds: float, exact: bool, work: _Work) -
     value = combined(parts, odds)
     if exact or not value < math.inf:
         return value
-    value = (parts[0] + parts[1] / (1.0 + odds)) / (1.0 + odds)
+    value = (parts[RY] + parts[RY_HAT] / (1.0 + odds)) / (1.0 + odds)
     for i in range(len(work.factors)):
         value += odds / (1.0 + odds) * work.factors[i] * work.there.sums[ERROR, i]
     return value
@@ -246,46 +339,63 @@ def _solve(system: System, v: Floats, odds: float, damping: float, work: _Work) 
     2001), so that the free values move first. Free initial and boundary values hardly show in the
     Hessian, and are damped more. A state that is pressed against a bound is held there.
     """
-    mesh, normal, kept, vectors, scale = system.mesh, work.normal, work.kept, work.vectors, work.scale
-    nx, n_free, band, corner = system.equations.n_states, system.equations.n_free, normal.band, normal.corner
+    mesh = system.mesh
+    normal = work.normal
+    kept = work.kept
+    vectors = work.vectors
+    scale = work.scale
+    nx = system.equations.n_states
+    n_free = system.equations.n_free
+    band = normal.band
+    corner = normal.corner
     g, step = vectors[_GRADIENT], vectors[_STEP]
     for source, target in ((kept.band, band), (kept.border, normal.border), (kept.corner, corner)):
         for u in range(len(source)):
             for c in range(0, source.shape[1], NARROW):
                 store(target, (u, c), load(source, (u, c), NARROW))
-    price = max(1.0 / (1.0 + odds), 1e3 * combined(work.here.parts, odds))
+    price = max(1.0 / (1.0 + odds), _PRICE_PER_R * combined(work.here.parts, odds))
     for i in range(nx):
-        ridge = damping * price / (nx * max(work.here.sums[LEVEL, i], 1e-200))
-        open_ridge = 100 * ridge + odds / (1.0 + odds) * bending(system, work.here, i)
+        ridge = damping * price / (nx * max(work.here.sums[LEVEL, i], TINY_SUM))
+        open_ridge = _OPEN_RIDGE * ridge + odds / (1.0 + odds) * bending(system, work.here, i)
         for k in range(len(mesh.experiment)):
             u = k * nx + i
             x, slope = v[n_free + u], g[n_free + u]
             pressed = (x <= mesh.lower[u] and slope > 0.0) or (x >= mesh.upper[u] and slope < 0.0)
             held = mesh.given[u] >= 0 or pressed or vectors[_BLOCKED, n_free + u] != 0.0
-            vectors[_HELD, n_free + u], step[n_free + u] = held, 0.0 if held else -slope
-            band[u, 0] *= 1.0 + 1e-14 + 1e-4 * damping * (damping > 1.0)
-            band[u, 0] += 1e280 if held else ridge if mesh.quadrature.weights[i, 0, k] != 0.0 else open_ridge
-            for j in range(1, system.reach + 1 if held else 0):  # cut it loose, before its row can underflow
-                band[u, j] = 0.0
-                if u >= j:
-                    band[u - j, j] = 0.0
-            for c in range(normal.border.shape[1] if held else 0):
-                normal.border[u, c] = 0.0
+            vectors[_HELD, n_free + u] = held
+            step[n_free + u] = 0.0 if held else -slope
+            band[u, 0] *= 1.0 + _ROUNDING + (_MARQUARDT_SHARE * damping if damping > 1.0 else 0.0)
+            if held:
+                _cut_loose(normal, u, system.reach)
+            else:
+                band[u, 0] += ridge if mesh.quadrature.weights[i, 0, k] != 0.0 else open_ridge
     if not factor_bordered(band, normal.border, corner, system.reach):
         return False
     for a in range(n_free):
         step[a] = -g[a]
-        scale[a] = math.sqrt(max(corner[a, a], 1e-13 * kept.corner[a, a], 1e-200))
+        scale[a] = math.sqrt(max(corner[a, a], _CANCELLATION * kept.corner[a, a], TINY_SUM))
     reduce_bordered(band, normal.border, system.reach, step[n_free:], step[:n_free])
     for a in range(n_free):
         step[a] /= scale[a]
         for b in range(a):
             corner[a, b] /= scale[a] * scale[b]
         corner[a, a] = 1.0 + damping
-    factor_modified(corner, n_free, 1e-14)
+    factor_modified(corner, n_free, _ROUNDING)
     solve_factored(corner, n_free, step)
     constrain_step(system.limits, scale, v[:n_free], corner, step, work.limits)
     for a in range(n_free):
         step[a] /= scale[a]
     finish_bordered(band, normal.border, system.reach, step[n_free:], step[:n_free])
     return True
+
+
+@inline
+def _cut_loose(normal: Normal, u: int, reach: int) -> None:
+    """Hold a state still. Its row and column are cleared, or they would underflow when divided by its pivot."""
+    normal.band[u, 0] += _IMMOVABLE
+    for j in range(1, reach + 1):
+        normal.band[u, j] = 0.0
+        if u >= j:
+            normal.band[u - j, j] = 0.0
+    for c in range(normal.border.shape[1]):
+        normal.border[u, c] = 0.0

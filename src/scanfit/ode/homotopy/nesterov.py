@@ -1,53 +1,80 @@
 """The descent of Carlquist (2019, C.2 and C.3): scaled, accelerated, restarted, projected and prolonged."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scanfit.ode.homotopy.arrays import System, confine
 from scanfit.ode.homotopy.descents import Descents, settle
 from scanfit.ode.homotopy.normal import Normal, assemble, new_normal
-from scanfit.ode.homotopy.residual import FACTOR, Residuals, combined, gradient, measure, new_residuals
+from scanfit.ode.homotopy.references import pointed_at, refer_to
+from scanfit.ode.homotopy.residual import FACTOR, N_PARTS, Residuals, combined, gradient, measure, new_residuals
 from scanfit.optimize.constraints import LimitWork, new_limit_work, project
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import leaf
+from scanfit.runtime.pointers import keep
 from scanfit.runtime.tasks import STOP, task
 
-_AHEAD, _TRIAL, _GRADIENT, _ROOTS = range(4)
+_N_VECTORS = 4
+_AHEAD, _TRIAL, _GRADIENT, _ROOTS = range(_N_VECTORS)
 _RESCALE_EVERY = 8  # iterations; the scales change slowly, and cost more than the gradient
 _LONGEST_PROLONGATION = 3  # times the usual number of steps
+_WINDOWS = 10  # how often in those steps the descent's course is judged
+_ITERATIONS_PER_STEP = 100  # a restart is not a step, so this ends a descent that only restarts
+_RETUNE_EVERY = 4  # iterations between searches for a better length, while the last one still descends
+_SHORTEST, _LONGEST = 1e-30, 1e30  # lengths at which that search gives up
+_LEAST_AT_RESTART = 1e-3  # a failed search may have left the length far too short
+
+
+class _Work(NamedTuple):
+    residuals: Residuals
+    normal: Normal
+    limits: LimitWork
+    vectors: Floats
 
 
 @task
 def nesterov(data: Any, number: int, pulse: Any) -> float:
-    job: Descents = data[0]
+    job: Descents = pointed_at(data)
     system, u = job.system, job.individuals[number]
-    work, limits, vectors = new_residuals(system), new_limit_work(system.limits), np.ones((4, len(u)))
-    settle(job, number, work.values, limits)
-    _accelerate(job, number, work, new_normal(system, True), limits, vectors, pulse)
-    measure(system, u, work, 0)
-    for part in range(3):
-        job.parts[number, part] = work.parts[part]
+    owned = _Work(
+        residuals=new_residuals(system),
+        normal=new_normal(system, True),
+        limits=new_limit_work(system.limits),
+        vectors=np.ones((_N_VECTORS, len(u))),
+    )
+    work = refer_to(owned)
+    settle(job, number, work.residuals.values, work.limits, work.vectors[_ROOTS])
+    _accelerate(job, number, work.residuals, work.normal, work.limits, work.vectors, pulse)
+    measure(system, u, work.residuals, 0)
+    for part in range(N_PARTS):
+        job.parts[number, part] = work.residuals.parts[part]
+    keep(owned)
     return 1.0
 
 
 @leaf
 def _accelerate(
-    job: Descents,
-    number: int,
-    work: Residuals,
-    normal: Normal,
-    limits: LimitWork,
-    vectors: Floats,
-    pulse: Any,
+    job: Descents, number: int, work: Residuals, normal: Normal, limits: LimitWork, vectors: Floats, pulse: Any
 ) -> None:
     """Eq. C.11. The momentum, `previous` and theta, is carried from one generation to the next."""
-    system, u, odds, previous = job.system, job.individuals[number], job.odds[number, 1], job.momenta[number]
-    n, n_free, ahead, roots = len(u), system.equations.n_free, vectors[_AHEAD], vectors[_ROOTS]
-    value, theta, sigma = _value(system, u, u, 0.0, odds, work, limits, vectors), previous[len(u)], 1.0
-    window, older, old, steps = max(job.most_steps // 10, 1), math.inf, math.inf, 0
-    for iteration in range(100 * job.most_steps):
+    system = job.system
+    u = job.individuals[number]
+    odds = job.odds[number, 1]
+    previous = job.momenta[number]
+    n = len(u)
+    n_free = system.equations.n_free
+    ahead = vectors[_AHEAD]
+    roots = vectors[_ROOTS]
+    value = _value(system, u, u, 0.0, odds, work, limits, vectors)
+    theta = previous[len(u)]
+    sigma = 1.0
+    window = max(job.most_steps // _WINDOWS, 1)
+    older = math.inf
+    old = math.inf
+    steps = 0
+    for iteration in range(_ITERATIONS_PER_STEP * job.most_steps):
         if not value < math.inf or pulse[STOP]:
             break
         following = theta * (math.sqrt(theta * theta + 4) - theta) / 2
@@ -65,8 +92,9 @@ def _accelerate(
                 roots[i] = math.sqrt(curvature) if 0.0 < curvature < math.inf else roots[i]
         # Halve or double the step while that helps, from the length that served last time.
         best = _value(system, ahead, vectors[_TRIAL], sigma, odds, work, limits, vectors)
-        factor = 2.0 if best < start and iteration % 4 == 0 else 0.5
-        while (iteration % 4 == 0 or not best < start) and 1e-30 < sigma < 1e30 and start < math.inf:
+        retune = iteration % _RETUNE_EVERY == 0
+        factor = 2.0 if best < start and retune else 0.5
+        while (retune or not best < start) and _SHORTEST < sigma < _LONGEST and start < math.inf:
             other = _value(system, ahead, vectors[_TRIAL], factor * sigma, odds, work, limits, vectors)
             if not other < best and (best < start or factor > 1.0):
                 best = _value(system, ahead, vectors[_TRIAL], sigma, odds, work, limits, vectors)
@@ -75,7 +103,7 @@ def _accelerate(
         if not best < value:
             if beta == 0.0:
                 break
-            theta, sigma = 1.0, max(sigma, 1e-3)
+            theta, sigma = 1.0, max(sigma, _LEAST_AT_RESTART)
             continue
         for i in range(n):
             previous[i], u[i] = u[i], vectors[_TRIAL, i]
@@ -108,8 +136,10 @@ def _value(
     limits: LimitWork,
     vectors: Floats,
 ) -> float:
-    for i in range(len(v) if sigma > 0.0 else 0):
-        out[i] = v[i] - sigma * vectors[_GRADIENT, i] / vectors[_ROOTS, i] ** 2
+    """r at `out`: the end of a scaled step of length sigma from v, or for a sigma of 0 whatever `out` holds."""
+    if sigma > 0.0:
+        for i in range(len(v)):
+            out[i] = v[i] - sigma * vectors[_GRADIENT, i] / vectors[_ROOTS, i] ** 2
     _confine(system, out, vectors[_ROOTS], limits)
     measure(system, out, work, 0)
     return combined(work.parts, odds)

@@ -8,7 +8,7 @@ from scanfit.formula.compile import Pointwise
 from scanfit.ode.homotopy.arrays import System, Values, through_start
 from scanfit.ode.homotopy.residual import target_weight
 from scanfit.optimize.banded import new_bordered
-from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, leaf, routine
 from scanfit.runtime.lanes import NARROW, load, splat, store
 
@@ -21,7 +21,7 @@ class Normal(NamedTuple):
     corner: Floats
     row: Floats  # by the states; zero but for the entries in `filled`
     filled: Ints
-    listed: Array
+    listed: Ints  # 1 for each state that is in `filled`
     tail: Floats  # by the free values
 
 
@@ -29,9 +29,15 @@ class Normal(NamedTuple):
 def new_normal(system: System, diagonal_only: bool) -> Normal:
     n, n_free = len(system.mesh.given), system.equations.n_free
     band, border, corner = new_bordered(n, 0 if diagonal_only else system.reach, n_free)
-    filled, listed = np.zeros(system.reach + 2, np.int64), np.zeros(n, np.uint8)
-    tail = np.zeros((1, corner.shape[1]))
-    return Normal(band, border[: 0 if diagonal_only else len(border)], corner, np.zeros(n), filled, listed, tail)
+    return Normal(
+        band=band,
+        border=np.zeros((0, border.shape[1])) if diagonal_only else border,
+        corner=corner,
+        row=np.zeros(n),
+        filled=np.zeros(system.reach + 2, np.int64),
+        listed=np.zeros(n, np.int64),
+        tail=np.zeros((1, corner.shape[1])),
+    )
 
 
 @leaf
@@ -49,7 +55,8 @@ def assemble(system: System, slopes: Values, factors: Floats, odds: float, norma
                 for b in range(mesh.quotients.nodes.shape[1]):
                     count = _put(normal, count, mesh.quotients.nodes[i, b, k] * nx + i, mesh.quotients.weights[i, b, k])
                 for b in range(mesh.quadrature.nodes.shape[1]):
-                    at, scale = mesh.quadrature.nodes[i, b, k], -mesh.quadrature.weights[i, b, k]
+                    at = mesh.quadrature.nodes[i, b, k]
+                    scale = -mesh.quadrature.weights[i, b, k]
                     count = _put_slopes(
                         system, slopes, system.equations.slope, slopes.d_slope, i, at, scale, normal, count
                     )
@@ -63,7 +70,9 @@ def target_row(system: System, slopes: Values, row: int, normal: Normal) -> int:
     """Put a target's row of the Jacobian in `normal`. Returns how many entries are filled."""
     targets, count = system.targets, 0
     for b in range(targets.at.nodes.shape[1]):
-        j, k, share = targets.observable[row], targets.at.nodes[0, b, row], targets.at.weights[0, b, row]
+        j = targets.observable[row]
+        k = targets.at.nodes[0, b, row]
+        share = targets.at.weights[0, b, row]
         if share != 0.0:
             count = _put_slopes(system, slopes, system.equations.observe, slopes.d_observed, j, k, share, normal, count)
     return _pass_given(system, slopes, normal, count)
@@ -72,7 +81,8 @@ def target_row(system: System, slopes: Values, row: int, normal: Normal) -> int:
 @inline
 def clear_row(normal: Normal, count: int) -> None:
     for a in range(count):
-        normal.row[np.uint64(normal.filled[a])], normal.listed[np.uint64(normal.filled[a])] = 0.0, 0
+        normal.row[np.uint64(normal.filled[a])] = 0.0
+        normal.listed[np.uint64(normal.filled[a])] = 0
     for c in range(0, normal.tail.shape[1], NARROW):
         store(normal.tail, (0, c), splat(0.0, NARROW))
 
@@ -101,7 +111,8 @@ def _put_slopes(
     equations, stencils = system.equations, system.mesh.derivatives
     nx, n_inputs = equations.n_states, len(slopes.inputs)
     for entry in range(np.uint64(function.first[output]), np.uint64(function.first[output + 1])):
-        variable, value = function.variables[entry], scale * table[entry, k]
+        variable = function.variables[entry]
+        value = scale * table[entry, k]
         if variable < nx:
             count = _put(normal, count, k * nx + variable, value)
         elif variable < n_inputs:
@@ -129,7 +140,11 @@ def _pass_given(system: System, slopes: Values, normal: Normal, count: int) -> i
 @inline
 def _add_outer(normal: Normal, count: int, weight: float) -> None:
     """Add the row's outer product, and clear the row. Without a border, only the diagonal is wanted."""
-    band, border, corner, row, tail = normal.band, normal.border, normal.corner, normal.row, normal.tail
+    band = normal.band
+    border = normal.border
+    corner = normal.corner
+    row = normal.row
+    tail = normal.tail
     whole = len(border) > 0
     for a in range(count):
         u = normal.filled[a]
@@ -137,10 +152,12 @@ def _add_outer(normal: Normal, count: int, weight: float) -> None:
         for b in range(np.uint64(0 if whole else a), np.uint64(a + 1)):
             w = normal.filled[b]
             band[np.uint64(min(u, w)), np.uint64(abs(u - w))] += scaled * row[np.uint64(w)]
-        for c in range(0, tail.shape[1] if whole else 0, NARROW):
-            store(border, (u, c), load(border, (u, c), NARROW) + load(tail, (0, c), NARROW) * scaled)
+        if whole:
+            for c in range(0, tail.shape[1], NARROW):
+                store(border, (u, c), load(border, (u, c), NARROW) + load(tail, (0, c), NARROW) * scaled)
     for a in range(len(corner)):
         scaled = weight * tail[0, a]
-        for c in range(0 if whole else a - a % NARROW, a + 1 if scaled != 0.0 else 0, NARROW):
-            store(corner, (a, c), load(corner, (a, c), NARROW) + load(tail, (0, c), NARROW) * scaled)
+        if scaled != 0.0:
+            for c in range(0 if whole else a - a % NARROW, a + 1, NARROW):
+                store(corner, (a, c), load(corner, (a, c), NARROW) + load(tail, (0, c), NARROW) * scaled)
     clear_row(normal, count)

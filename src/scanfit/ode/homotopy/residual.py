@@ -18,12 +18,16 @@ from scanfit.ode.homotopy.arrays import Stencils, System, Values, new_values, st
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import inline, leaf, routine
 
-RY, RY_HAT, R_DX = range(3)
+N_PARTS = 3
+RY, RY_HAT, R_DX = range(N_PARTS)
 # Rows of `sums`. FACTOR is s / (nx N). A floor is the multiple of LEVEL that stands in for a sum, or 0.
 # The last three rows come again for a second axis.
 ERROR, LEVEL, FACTOR, SMOOTH, SPEED, SPEED_FLOOR, ROUGH, CENTRAL, CENTRAL_FLOOR = range(9)
-_LEAST_CHANGE = 1e-3
-_BETA = 100.0
+_PER_AXIS = 3
+_N_SUMS = CENTRAL_FLOOR + 1 + _PER_AXIS
+_LEAST_CHANGE = 1e-3  # of a state's size: see above
+_BETA = 100.0  # the weight of the smoothing penalty in s
+TINY_SUM = 1e-200  # stands in for a sum of squares that is zero, and can still be divided by
 
 
 class Residuals(NamedTuple):
@@ -41,16 +45,19 @@ class Residuals(NamedTuple):
 @routine
 def new_residuals(system: System) -> Residuals:
     nx, n = system.equations.n_states, len(system.mesh.experiment)
+    wanted = np.zeros(len(system.targets.values))
+    for row in range(len(wanted)):
+        wanted[row] = system.targets.values[row]
     return Residuals(
-        new_values(system),
-        system.targets.values.copy(),
-        np.zeros((nx, n)),
-        np.zeros(len(system.targets.values)),
-        np.zeros((nx, n)),
-        np.zeros((nx, n)),
-        np.zeros((12, nx)),
-        np.zeros(3),
-        np.zeros((nx + len(system.equations.derived) + 1, n)),
+        values=new_values(system),
+        wanted=wanted,
+        shifts=np.zeros((nx, n)),
+        misses=np.zeros(len(wanted)),
+        quotients=np.zeros((nx, n)),
+        defects=np.zeros((nx, n)),
+        sums=np.zeros((_N_SUMS, nx)),
+        parts=np.zeros(N_PARTS),
+        pulls=np.zeros((nx + len(system.equations.derived) + 1, n)),
     )
 
 
@@ -95,8 +102,13 @@ def _scatter(stencils: Stencils, s: int, values: Floats, scale: float, out: Floa
 @leaf
 def measure(system: System, v: Floats, work: Residuals, order: int) -> None:
     """Evaluate an individual, and set its given states. `parts` is infinite if anything is not finite."""
-    equations, mesh, targets, values = system.equations, system.mesh, system.targets, work.values
-    nx, states, x = equations.n_states, v[equations.n_free :], values.inputs
+    equations = system.equations
+    mesh = system.mesh
+    targets = system.targets
+    values = work.values
+    nx = equations.n_states
+    states = v[equations.n_free :]
+    x = values.inputs
     for i in range(nx):
         for k in range(len(mesh.experiment)):
             x[i, k] = states[np.uint64(k * nx + i)]
@@ -134,13 +146,11 @@ def measure(system: System, v: Floats, work: Residuals, order: int) -> None:
 
 @inline
 def _measure_state(system: System, work: Residuals, i: int) -> None:
-    mesh, sums, x, quotients, defects = (
-        system.mesh,
-        work.sums,
-        work.values.inputs[i],
-        work.quotients[i],
-        work.defects[i],
-    )
+    mesh = system.mesh
+    sums = work.sums
+    x = work.values.inputs[i]
+    quotients = work.quotients[i]
+    defects = work.defects[i]
     _clear(quotients)
     _gather(mesh.quotients, i, x, 1.0, quotients)
     for k in range(len(x)):
@@ -148,21 +158,28 @@ def _measure_state(system: System, work: Residuals, i: int) -> None:
     _gather(mesh.quadrature, i, work.values.slope[i], -1.0, defects)
     error = speed = level = 0.0
     for k in range(len(x)):
-        error, speed, level = error + defects[k] ** 2, speed + quotients[k] ** 2, level + x[k] ** 2
+        error = error + defects[k] ** 2
+        speed = speed + quotients[k] ** 2
+        level = level + x[k] ** 2
     least, smooth = (_LEAST_CHANGE / mesh.sizes[0]) ** 2, 1.0
     sums[ERROR, i], sums[LEVEL, i] = error, level
-    sums[SPEED, i], sums[SPEED_FLOOR, i] = max(speed, least * level, 1e-200), least * (speed < least * level)
+    sums[SPEED, i] = max(speed, least * level, TINY_SUM)
+    sums[SPEED_FLOOR, i] = least if speed < least * level else 0.0
     for axis in range(len(mesh.sides)):
         rough = central = 0.0
         for k in range(len(x)):
-            before, after = x[mesh.sides[axis, 0, k]], x[mesh.sides[axis, 1, k]]
-            rough, central = rough + (before - 2 * x[k] + after) ** 2, central + (after - before) ** 2
+            before = x[mesh.sides[axis, 0, k]]
+            after = x[mesh.sides[axis, 1, k]]
+            rough = rough + (before - 2 * x[k] + after) ** 2
+            central = central + (after - before) ** 2
         least = (2 * _LEAST_CHANGE / mesh.sizes[1 + axis]) ** 2
-        sums[CENTRAL_FLOOR + 3 * axis, i] = least * (central < least * level)
-        central = max(central, least * level, 1e-200)
-        sums[ROUGH + 3 * axis, i], sums[CENTRAL + 3 * axis, i] = rough, central
+        sums[CENTRAL_FLOOR + _PER_AXIS * axis, i] = least if central < least * level else 0.0
+        central = max(central, least * level, TINY_SUM)
+        sums[ROUGH + _PER_AXIS * axis, i] = rough
+        sums[CENTRAL + _PER_AXIS * axis, i] = central
         smooth += _BETA * (4 * rough / central) ** 2 / len(mesh.sides)
-    sums[SMOOTH, i], sums[FACTOR, i] = smooth, smooth / (system.equations.n_states * sums[SPEED, i])
+    sums[SMOOTH, i] = smooth
+    sums[FACTOR, i] = smooth / (system.equations.n_states * sums[SPEED, i])
 
 
 @leaf
@@ -173,8 +190,14 @@ def gradient(
 
     Unless it is `exact`, the equations are weighted by the constant `factors`.
     """
-    equations, mesh, targets, pulls = system.equations, system.mesh, system.targets, at.pulls
-    nx, n_free, n_inputs, by_slope = equations.n_states, equations.n_free, len(slopes.inputs), pulls[-1]
+    equations = system.equations
+    mesh = system.mesh
+    targets = system.targets
+    pulls = at.pulls
+    nx = equations.n_states
+    n_free = equations.n_free
+    n_inputs = len(slopes.inputs)
+    by_slope = pulls[-1]
     _clear(g[:n_free])
     for row in range(len(pulls)):
         _clear(pulls[row])
@@ -186,10 +209,13 @@ def gradient(
         _clear(by_slope)
         _scatter(mesh.quadrature, i, at.defects[i], -weight, by_slope)
         for entry in range(equations.slope.first[i], equations.slope.first[i + 1]):
-            variable, table = equations.slope.variables[entry], slopes.d_slope[entry]
-            for k in range(len(by_slope) if variable < n_inputs else 0):
-                pulls[variable, k] += by_slope[k] * table[k] if by_slope[k] != 0.0 else 0.0
-            for e in range(len(mesh.first) - 1 if variable >= n_inputs else 0):
+            variable = equations.slope.variables[entry]
+            table = slopes.d_slope[entry]
+            if variable < n_inputs:
+                for k in range(len(by_slope)):
+                    pulls[variable, k] += by_slope[k] * table[k] if by_slope[k] != 0.0 else 0.0
+                continue
+            for e in range(len(mesh.first) - 1):
                 place, summed = equations.slots[e, variable - n_inputs], 0.0
                 for k in range(np.uint64(mesh.first[e]), np.uint64(mesh.first[e + 1])):
                     summed += by_slope[k] * table[k] if by_slope[k] != 0.0 else 0.0
@@ -220,25 +246,34 @@ def gradient(
 @inline
 def _through_normalisers(system: System, at: Residuals, i: int, share: float) -> None:
     """What N and s add to the gradient. `share` is the state's part of r; the rest follows from its logarithm."""
-    mesh, sums, x, pulls = system.mesh, at.sums, at.values.inputs[i], at.pulls[i]
+    mesh = system.mesh
+    sums = at.sums
+    x = at.values.inputs[i]
+    pulls = at.pulls[i]
     by_speed = -share / sums[SPEED, i]
     by_level = by_speed * sums[SPEED_FLOOR, i]
     if sums[SPEED_FLOOR, i] == 0.0:
         _scatter(mesh.quotients, i, at.quotients[i], by_speed, pulls)
     for axis in range(len(mesh.sides)):
-        rough, central = sums[ROUGH + 3 * axis, i], sums[CENTRAL + 3 * axis, i]
+        rough = sums[ROUGH + _PER_AXIS * axis, i]
+        central = sums[CENTRAL + _PER_AXIS * axis, i]
         if rough > 0.0:
+            # Half the derivative of (4 R / C)^2 by R, times that of R by a second difference, is 32 R / C^2.
             by_rough = share / sums[SMOOTH, i] * 32 * _BETA / len(mesh.sides) * rough / central**2
-            by_central, floor = -by_rough * rough / central, sums[CENTRAL_FLOOR + 3 * axis, i]
-            by_level, by_central = by_level + by_central * floor, by_central * (floor == 0.0)
+            by_central = -by_rough * rough / central
+            floor = sums[CENTRAL_FLOOR + _PER_AXIS * axis, i]
+            by_level = by_level + by_central * floor
+            by_central = by_central if floor == 0.0 else 0.0
             for k in range(len(x)):
                 before, after = mesh.sides[axis, 0, k], mesh.sides[axis, 1, k]
-                bend, sweep = by_rough * (x[before] - 2 * x[k] + x[after]), by_central * (x[after] - x[before])
+                bend = by_rough * (x[before] - 2 * x[k] + x[after])
+                sweep = by_central * (x[after] - x[before])
                 pulls[before] += bend - sweep
                 pulls[k] -= 2 * bend
                 pulls[after] += bend + sweep
-    for k in range(len(x) if by_level != 0.0 else 0):
-        pulls[k] += by_level * x[k]
+    if by_level != 0.0:
+        for k in range(len(x)):
+            pulls[k] += by_level * x[k]
 
 
 @inline
@@ -246,6 +281,11 @@ def bending(system: System, at: Residuals, i: int) -> float:
     """The most curvature that the smoothing penalty gives r_dx / 2 in one of this state's values."""
     sums, bend = at.sums, 0.0
     for axis in range(len(system.mesh.sides)):
-        bend += sums[ROUGH + 3 * axis, i] / sums[CENTRAL + 3 * axis, i] / sums[CENTRAL + 3 * axis, i]
+        bend += (
+            sums[ROUGH + _PER_AXIS * axis, i]
+            / sums[CENTRAL + _PER_AXIS * axis, i]
+            / sums[CENTRAL + _PER_AXIS * axis, i]
+        )
     share = sums[FACTOR, i] * sums[ERROR, i] / sums[SMOOTH, i]
+    # 16 is the largest eigenvalue of a squared second difference, and 32 is as in `_through_normalisers`.
     return float(16 * share * 32 * _BETA / len(system.mesh.sides) * bend)

@@ -11,6 +11,7 @@ import numpy as np
 
 from scanfit.formula.compile import evaluate
 from scanfit.ode.homotopy.arrays import Mesh, System, Values, new_values, start_experiment, through_start
+from scanfit.ode.homotopy.references import Referred, pointed_at, refer_to
 from scanfit.optimize.lu import factor_lu, solve_lu
 from scanfit.optimize.newton import Rules, minimise
 from scanfit.optimize.objective import Problem
@@ -20,21 +21,32 @@ from scanfit.runtime.jit import inline, leaf, routine
 from scanfit.runtime.pointers import call, keep, pointer_to, view
 from scanfit.runtime.tasks import DONE, STOP, task
 
+N_OUTCOMES = 3
+STATUS, MISFIT, ITERATIONS = range(N_OUTCOMES)  # the columns of `Shots.outcomes`
+_TINY = 1e-300  # the size of a state that is zero throughout
+_MOST_STEPS_IN_PANEL = 2  # Simpson's
+# Newton's method in a panel. From a good guide it converges at once or not at all.
+_GUIDED_ITERATIONS = 12
+_UNGUIDED_ITERATIONS = 40
+_CONVERGED = 1e-8  # a relative change; convergence is quadratic, so what is left is rounding
+_STALLED = 1e-6  # a change this small that no longer falls is rounding too
+_NEAR_ZERO = 1e-7  # of a state's size: the change in a smaller value is measured against this
+
 
 class Shot(NamedTuple):
     """One thread's workspace."""
 
-    system: System
+    system: Any  # a reference to the System
     measured: Floats
     guide: Floats  # an individual whose states start Newton's method
     sizes: Floats  # of the states
     values: Values
     sensitivities: Floats  # (nodes * states, free values)
     jacobian: Floats  # (measurements, free values), weighted
-    matrix: Floats
-    order: Ints
+    matrix: Floats  # of Newton's method in one panel, factored
+    order: Ints  # its pivots
     change: Floats
-    stop: Ints
+    stop: Ints  # the pulse
 
 
 class Shots(NamedTuple):
@@ -52,89 +64,104 @@ class Shots(NamedTuple):
 
 @routine
 def new_shot(system: System, measured: Floats, guide: Floats, stop: Ints) -> Shot:
-    nx, n_free, n = system.equations.n_states, system.equations.n_free, len(system.mesh.experiment)
-    sizes, size = np.full(nx, 1e-300), 2 * nx
-    for k in range(n):
-        for i in range(nx):
+    nx = system.equations.n_states
+    n_free = system.equations.n_free
+    n = len(system.mesh.experiment)
+    most = _MOST_STEPS_IN_PANEL * nx
+    sizes = np.zeros(nx)
+    for i in range(nx):
+        sizes[i] = _TINY
+        for k in range(n):
             sizes[i] = max(sizes[i], abs(guide[n_free + k * nx + i]))
-    buffers = (
-        np.zeros((n * nx, n_free)),
-        np.zeros((len(measured), n_free)),
-        np.zeros((size, size)),
-        np.zeros(size, np.int64),
-        np.zeros((size, 1)),
-    )
     return Shot(
-        system,
-        measured,
-        guide,
-        sizes,
-        new_values(system),
-        buffers[0],
-        buffers[1],
-        buffers[2],
-        buffers[3],
-        buffers[4],
-        stop,
+        system=system,
+        measured=measured,
+        guide=guide,
+        sizes=sizes,
+        values=new_values(system),
+        sensitivities=np.zeros((n * nx, n_free)),
+        jacobian=np.zeros((len(measured), n_free)),
+        matrix=np.zeros((most, most)),
+        order=np.zeros(most, np.int64),
+        change=np.zeros((most, 1)),
+        stop=stop,
     )
 
 
 def example_shot(system: System) -> Shot:
     """A workspace with the right types and nothing in it."""
-    flat, table, whole = np.empty(0), np.empty((0, 0)), np.empty(0, np.int64)
+    vector = np.empty(0)
+    table = np.empty((0, 0))
+    integers = np.empty(0, np.int64)
     return Shot(
-        system,
-        flat,
-        flat,
-        flat,
-        Values(*[table] * len(Values._fields)),
-        table,
-        table,
-        table,
-        whole,
-        table,
-        whole,
+        system=Referred(system),
+        measured=vector,
+        guide=vector,
+        sizes=vector,
+        values=Values(**dict.fromkeys(Values._fields, table)),
+        sensitivities=table,
+        jacobian=table,
+        matrix=table,
+        order=integers,
+        change=table,
+        stop=integers,
     )
 
 
 @task
 def shoot(data: Any, number: int, pulse: Any) -> float:
-    job: Shots = data[0]
+    job: Shots = pointed_at(data)
     system, v = job.system, job.individuals[number]
-    nx, n_free = system.equations.n_states, system.equations.n_free
+    n_free = system.equations.n_free
     shot = new_shot(system, job.measured[number % len(job.measured)], v, view(pulse, 2))
-    problem, free = Problem(job.function, pointer_to(shot)), v[:n_free].copy()
-    status, value, iterations = minimise(new_model(problem, system.limits), free, job.rules, np.empty((0, 0)))
-    job.outcomes[number, 0], job.outcomes[number, 1], job.outcomes[number, 2] = status, 2 * value, iterations
+    problem = Problem(job.function, pointer_to(shot))
+    quadratic = new_model(problem, system.limits)
+    free = np.zeros(n_free)
+    for a in range(n_free):
+        free[a] = v[a]
+    status, value, iterations = minimise(refer_to(quadratic), free, job.rules, np.zeros((0, 0)))
+    job.outcomes[number, STATUS] = status
+    job.outcomes[number, MISFIT] = 2 * value
+    job.outcomes[number, ITERATIONS] = iterations
     if value < math.inf:
-        call(problem.address, problem.data, (free, np.empty(n_free), np.empty((n_free, n_free))))
-        for a in range(n_free):
-            v[a] = free[a]
-        for k in range(len(system.mesh.experiment)):
-            for i in range(nx):
-                v[n_free + k * nx + i] = shot.values.inputs[i, k]
-        for row in range(len(shot.measured) if len(job.fitted) else 0):
-            k = system.targets.at.nodes[0, 0, row]
-            job.fitted[number, row] = shot.values.observed[system.targets.observable[row], k]
-            for a in range(n_free):
-                job.jacobians[number, row, a] = shot.jacobian[row, a]
+        # The workspace holds the last trial, which need not be the best.
+        call(problem.address, problem.data, (free, np.zeros(n_free), np.zeros((n_free, n_free))))
+        _hand_back(job, number, free, refer_to(shot))
+    keep(quadratic)
     keep(shot)
     pulse[DONE] += 1
     return 1.0
 
 
+@inline
+def _hand_back(job: Shots, number: int, free: Floats, shot: Shot) -> None:
+    system, v = job.system, job.individuals[number]
+    nx, n_free = system.equations.n_states, system.equations.n_free
+    for a in range(n_free):
+        v[a] = free[a]
+    for k in range(len(system.mesh.experiment)):
+        for i in range(nx):
+            v[n_free + k * nx + i] = shot.values.inputs[i, k]
+    if len(job.fitted):
+        for row in range(len(shot.measured)):
+            k = system.targets.at.nodes[0, 0, row]
+            job.fitted[number, row] = shot.values.observed[system.targets.observable[row], k]
+            for a in range(n_free):
+                job.jacobians[number, row, a] = shot.jacobian[row, a]
+
+
 @smooth_function
 def misfit(data: Any, x: Any, slope: Any, curvature: Any) -> float:
     """ry / 2."""
-    shot: Shot = data[0]
-    equations, mesh, targets, values = (
-        shot.system.equations,
-        shot.system.mesh,
-        shot.system.targets,
-        shot.values,
-    )
-    nx, n_free, sensitivities = equations.n_states, equations.n_free, shot.sensitivities
-    steps = 2 if mesh.quadrature.nodes.shape[1] == 3 else 1
+    shot: Shot = pointed_at(data)
+    equations = shot.system.equations
+    mesh = shot.system.mesh
+    targets = shot.system.targets
+    values = shot.values
+    nx = equations.n_states
+    n_free = equations.n_free
+    sensitivities = shot.sensitivities
+    steps = 2 if mesh.quadrature.nodes.shape[1] == 3 else 1  # only Simpson's quadrature has three nodes
     for e in range(len(mesh.first) - 1):
         first, stop = mesh.first[e], mesh.first[e + 1]
         start_experiment(shot.system, values, view(x, n_free), e, 1)
@@ -163,12 +190,10 @@ def misfit(data: Any, x: Any, slope: Any, curvature: Any) -> float:
             curvature[a * n_free + b] = 0.0
     value = 0.0
     for row in range(len(shot.measured)):
-        j, k, root, own = (
-            targets.observable[row],
-            targets.at.nodes[0, 0, row],
-            math.sqrt(targets.weights[row]),
-            shot.jacobian[row],
-        )
+        j = targets.observable[row]
+        k = targets.at.nodes[0, 0, row] + 0
+        root = math.sqrt(targets.weights[row])
+        own = shot.jacobian[row]
         residual = root * (values.observed[j, k] - shot.measured[row])
         value += 0.5 * residual * residual
         for a in range(n_free):
@@ -184,8 +209,9 @@ def misfit(data: Any, x: Any, slope: Any, curvature: Any) -> float:
             )
         for a in range(n_free):
             slope[a] += residual * own[a]
-            for b in range(a + 1 if own[a] != 0.0 else 0):
-                curvature[a * n_free + b] += own[a] * own[b]
+            if own[a] != 0.0:
+                for b in range(a + 1):
+                    curvature[a * n_free + b] += own[a] * own[b]
     return value
 
 
@@ -204,22 +230,21 @@ def _chain(shot: Shot, e: int, k: int, variable: int, amount: float, out: Floats
 @inline
 def _quadrature(mesh: Mesh, node: int, b: int) -> tuple[int, float]:
     """A node whose slope adds to the step that ends at `node`, and the time for which it counts."""
-    return mesh.quadrature.nodes[0, b, node] + 0, mesh.quadrature.weights[0, b, node] / mesh.quotients.weights[
-        0, 0, node
-    ]
+    duration = mesh.quadrature.weights[0, b, node] / mesh.quotients.weights[0, 0, node]
+    return mesh.quadrature.nodes[0, b, node] + 0, duration  # adding 0 makes the index signed
 
 
 @leaf
 def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
     """Newton's method for the nodes from k on, started from the guide's increments or from the node before."""
-    equations, mesh, values, matrix, change = (
-        shot.system.equations,
-        shot.system.mesh,
-        shot.values,
-        shot.matrix,
-        shot.change,
-    )
-    nx, n_free, x = equations.n_states, equations.n_free, shot.values.inputs
+    equations = shot.system.equations
+    mesh = shot.system.mesh
+    values = shot.values
+    matrix = shot.matrix
+    change = shot.change
+    nx = equations.n_states
+    n_free = equations.n_free
+    x = shot.values.inputs
     size = steps * nx
     for node in range(k, k + steps):
         for i in range(nx):
@@ -227,7 +252,7 @@ def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
                 shot.guide[n_free + node * nx + i] - shot.guide[n_free + (node - 1) * nx + i] if guided else 0.0
             )
     error = before = math.inf
-    for _ in range(12 if guided else 40):
+    for _ in range(_GUIDED_ITERATIONS if guided else _UNGUIDED_ITERATIONS):
         evaluate(equations.slope, x, k, k + steps, values.slots[e], values.slope, values.d_slope, 1)
         for r in range(size):
             node, i = k + r // nx, r % nx
@@ -237,20 +262,22 @@ def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
             for b in range(mesh.quadrature.nodes.shape[1]):
                 at, weight = _quadrature(mesh, node, b)
                 change[r, 0] += weight * values.slope[i, at]
-                for entry in range(equations.slope.first[i], equations.slope.first[i + 1] if at >= k else 0):
+                if at < k:  # a node before the panel is no unknown
+                    continue
+                for entry in range(equations.slope.first[i], equations.slope.first[i + 1]):
                     if equations.slope.variables[entry] < nx:
                         matrix[r, (at - k) * nx + equations.slope.variables[entry]] -= (
                             weight * values.d_slope[entry, at]
                         )
         if not factor_lu(matrix, size, shot.order):
             return False
-        if error < 1e-8 or before <= error < 1e-6:  # convergence is quadratic, so what is left is rounding
+        if error < _CONVERGED or before <= error < _STALLED:
             return True
         solve_lu(matrix, size, shot.order, change)
         before, error = error, 0.0
         for r in range(size):
             x[r % nx, k + r // nx] += change[r, 0]
-            error += abs(change[r, 0]) / (abs(x[r % nx, k + r // nx]) + 1e-7 * shot.sizes[r % nx])
+            error += abs(change[r, 0]) / (abs(x[r % nx, k + r // nx]) + _NEAR_ZERO * shot.sizes[r % nx])
         if not error < math.inf:
             return False
     return False
@@ -258,10 +285,14 @@ def _solve_panel(shot: Shot, e: int, k: int, steps: int, guided: bool) -> bool:
 
 @leaf
 def _carry_sensitivities(shot: Shot, e: int, k: int, steps: int) -> None:
-    equations, mesh, sensitivities = shot.system.equations, shot.system.mesh, shot.sensitivities
+    equations = shot.system.equations
+    mesh = shot.system.mesh
+    sensitivities = shot.sensitivities
     nx = equations.n_states
     for r in range(steps * nx):
-        node, i, out = k + r // nx, r % nx, sensitivities[k * nx + r]
+        node = k + r // nx
+        i = r % nx
+        out = sensitivities[k * nx + r]
         for a in range(len(out)):
             out[a] = sensitivities[(k - 1) * nx + i, a] if node == k else 0.0
         for b in range(mesh.quadrature.nodes.shape[1]):
