@@ -8,10 +8,11 @@ from scanfit.ode.homotopy.arrays import Mesh
 from scanfit.ode.homotopy.grid import Grid
 from scanfit.ode.homotopy.mesh import observed_on, section_of
 from scanfit.ode.solving.curves import Curves
-from scanfit.ode.solving.integrate import lsoda
+from scanfit.ode.solving.lsoda import lsoda
 from scanfit.runtime.arrays import Floats
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # well below the error of the differences in space
+_UNKNOWN_SIZE = 1e-3  # of states that all start at zero; too small a guess costs only time
 
 
 def curves_on(grid: Grid, mesh: Mesh, free: Floats, states: Floats) -> Curves:
@@ -19,7 +20,13 @@ def curves_on(grid: Grid, mesh: Mesh, free: Floats, states: Floats) -> Curves:
     order = np.concatenate([nodes.ravel() for nodes in grid.nodes])
     observed = observed_on(grid.model, mesh, free, states).T
     positions = mesh.coordinates[1, order] if grid.model.problem.space else None
-    return Curves(mesh.experiment[order], mesh.times[order], states[order], observed[order], positions)
+    return Curves(
+        experiment=mesh.experiment[order],
+        times=mesh.times[order],
+        states=states[order],
+        observed=observed[order],
+        positions=positions,
+    )
 
 
 def integrate_lines(grid: Grid, mesh: Mesh, free: Floats, guide: Floats) -> Floats:
@@ -68,6 +75,8 @@ def _experiment(grid: Grid, e: int, coordinates: Floats, free: Floats, guide: Fl
 
     width = max([len(near) for near, _ in section.derivatives], default=1)
     sizes = np.tile(np.maximum(np.abs(guide).max(axis=(0, 1)), np.abs(x).max(axis=1)), len(space))
-    band = min(nx * width * (1 + space.periodic), x.size) - 1
-    found = lsoda(slope, x.T[order].ravel(), time.points, sizes if sizes.any() else sizes + 1e-3, _TOLERANCE, band)[0]
+    if not sizes.any():
+        sizes += _UNKNOWN_SIZE
+    band = min(nx * (2 * width if space.periodic else width), x.size) - 1
+    found = lsoda(slope, x.T[order].ravel(), time.points, sizes, _TOLERANCE, band)[0]
     return np.array([fill(y, t).T.copy() for y, t in zip(found, time.points, strict=True)])

@@ -1,0 +1,93 @@
+"""SciPy's LSODA, made quiet and safe in concurrent threads."""
+
+import inspect
+import os
+import threading
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from scanfit.runtime.arrays import Floats
+
+_MOST_CALLS = 400_000  # of the slope, which is a few seconds' work
+_MOST_STEPS = 50_000  # between two of the times
+_LEAST_STEPS = 200  # over the whole span, or it might stride over a brief input
+_NEAR_ZERO = 1e-4  # of a state's size: below this, the tolerance is absolute
+_LEAST_SIZE = 1e-12  # of the largest state's, for one that seems to be zero
+_ROUNDING = 1e-9  # of the span: a time that is missed by less has been reached
+
+# Older releases of SciPy keep LSODA's state in globals. The slope needs the GIL, so taking turns costs little.
+# A fork waits for its turn too: the child would inherit a lock that no thread of its own is going to release.
+_TURN = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_TURN.acquire, after_in_parent=_TURN.release, after_in_child=_TURN.release)
+
+
+class _TooLong(Exception):
+    pass
+
+
+@cache
+def _quiet_odeint() -> Callable[..., Any]:
+    """A copy of `odeint` whose `warnings.warn` does nothing.
+
+    A failure is expected here, and is read from the report. SciPy has no switch for its warning, and
+    the filters of `warnings` belong to the whole process.
+    """
+    from scipy.integrate import odeint
+
+    original = inspect.unwrap(odeint)
+    names = original.__globals__ | {"warnings": SimpleNamespace(warn=lambda *_, **__: None)}
+    quiet = FunctionType(original.__code__, names, argdefs=original.__defaults__, closure=original.__closure__)
+    quiet.__kwdefaults__ = original.__kwdefaults__
+    return quiet
+
+
+@np.errstate(all="ignore")
+def lsoda(
+    slope: Callable[[Floats, float], Floats],
+    start: Floats,
+    times: Floats,
+    sizes: Floats,
+    tolerance: float,
+    band: int | None = None,
+) -> tuple[Floats, Floats]:
+    """The states at rising `times`, the first of which is the initial time; and the times of the integrator's steps.
+
+    The states have shape (times, states), and are NaN from where the integration failed. `sizes` are
+    their rough magnitudes, and `band` is the half-width of the Jacobian if it is banded.
+    """
+    visited = []
+
+    def counted(x: Floats, t: float) -> Floats:
+        visited.append(t)
+        if len(visited) > _MOST_CALLS:
+            raise _TooLong
+        return slope(x, t)
+
+    odeint = _quiet_odeint()
+    slope(start, times[0])  # whatever has to be compiled is compiled before the lock is taken
+    states = np.full((len(times), len(start)), np.nan)
+    try:
+        with _TURN:
+            found, report = odeint(
+                counted,
+                start,
+                times,
+                rtol=tolerance,
+                atol=tolerance * _NEAR_ZERO * np.maximum(sizes, _LEAST_SIZE * sizes.max() or _LEAST_SIZE),
+                ml=band,
+                mu=band,
+                mxstep=_MOST_STEPS,
+                hmax=np.ptp(times) / _LEAST_STEPS,
+                tcrit=times[-1:],
+                full_output=True,
+            )
+    except _TooLong:
+        return states, np.unique(visited)
+    reached = np.logical_and.accumulate(np.append(True, report["tcur"] >= times[1:] - _ROUNDING * np.ptp(times)))
+    states[reached] = found[reached]
+    return states, np.unique(visited)
