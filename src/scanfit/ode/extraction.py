@@ -2,9 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,14 +13,13 @@ from scanfit.io.frame import file_hash
 from scanfit.io.output import Columns, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
-from scanfit.ode.images import operations
-from scanfit.ode.images.stack import Stack, open_stack
+from scanfit.ode.images.correction import FRAMES_TO_ALIGN, CorrectedStack
+from scanfit.ode.images.disks import Disks
+from scanfit.ode.images.stack import open_stack
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import Workers, workers_for
-
-_FRAMES_TO_ALIGN = 64
+from scanfit.runtime.workers import workers_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,44 +105,6 @@ class ExtractionResult(Result):
         )
 
 
-class _Corrected:
-    """A stack less its background, and divided by its illumination (eqs. F.4 and F.5)."""
-
-    def __init__(self, stack: Stack, dark: range, flat: range, workers: Workers) -> None:
-        self.stack, self.workers, self.shape = stack, workers, np.array(stack.shape[1:])
-        self.background, self.light = np.zeros((2, 1, 1)), np.ones((2, 1, 1))
-        self.background = sum(self.each(dark, lambda own: own.mean(axis=(2, 3)).sum(axis=0)))[:, None, None] / len(dark)  # type: ignore[index]
-
-        def normalised(own: Floats) -> Floats:
-            if not ((levels := own.mean(axis=(2, 3), keepdims=True)) > 0).all():
-                raise InputError("A flat frame is no brighter than the dark frames. Check both ranges.")
-            return np.asarray((own / levels).sum(axis=0))
-
-        profiles = np.asarray(sum(self.each(flat, normalised))) / len(flat)
-        self.illumination = np.array([operations.fit_gaussian(profile) for profile in profiles])
-        self.light = np.array([operations.gaussian(profiles.shape[1:], *own) for own in self.illumination])
-
-    def each(self, frames: range, function: Callable[[Floats], Floats]) -> Iterator[Floats]:
-        chunks = self.stack.chunks(frames)
-        outcomes = self.workers.map(lambda own: function((self.stack.read(own) - self.background) / self.light), chunks)
-        for chunk, outcome in zip(chunks, outcomes, strict=True):
-            self.workers.advance(len(chunk))
-            yield outcome
-
-    def find_shift(self, frames: range, notes: Notes) -> Ints:
-        margin = np.maximum(self.shape // 4, 1)
-        some = frames[:: -(-len(frames) // _FRAMES_TO_ALIGN)]
-        sums = np.asarray(sum(self.each(some, lambda own: operations.correlation_sums(own, tuple(margin)))))
-        scores = sums[0] / np.sqrt(np.maximum(sums[1] * sums[2], 1e-300))
-        shift = np.array(np.unravel_index(np.argmax(scores), scores.shape)) - margin
-        if (np.abs(shift) == margin).any() or scores.max() < 8 / np.sqrt(len(some) * np.prod(self.shape - 2 * margin)):
-            notes.warn(
-                "The channels share no clear structure within a quarter of their size, so the shift is a guess. "
-                "Give --shift."
-            )
-        return np.asarray(shift)
-
-
 def extract(
     stack: Any,
     optics: Optics,
@@ -180,66 +140,31 @@ def extract(
             "The interval must be positive, the area at least 4 pixels, and the smoothing area at least 1."
         )
     with open_stack(stack, dataset, notes) as opened, workers_for(run) as workers:
-        dark, flat = opened.span(optics.dark, "dark"), opened.span(optics.flat, "flat")
-        given = (
-            [(max(dark.stop, flat.stop), opened.shape[0])] if frames is None else np.reshape(frames, (-1, 2)).tolist()
-        )
+        dark = opened.span(optics.dark, "dark")
+        flat = opened.span(optics.flat, "flat")
+        if frames is None:
+            frames = [(max(dark.stop, flat.stop), opened.shape[0])]
+        given = np.reshape(frames, (-1, 2)).tolist()
         spans = [opened.span(own, "time course's") for own in given]
-        reach = sum(int(np.ceil(np.sqrt(own / np.pi) - 0.5)) for own in (area, smoothing_area))
-        with workers.stage("Reading frames", len(dark) + 2 * len(flat) + sum(map(len, spans)) + _FRAMES_TO_ALIGN):
-            corrected = _Corrected(opened, dark, flat, workers)
+        with workers.stage("Reading frames", len(dark) + 2 * len(flat) + sum(map(len, spans)) + FRAMES_TO_ALIGN):
+            corrected = CorrectedStack(opened, dark, flat, workers)
             whole = range(min(own.start for own in spans), max(own.stop for own in spans))
             shift = corrected.find_shift(whole, notes) if optics.shift is None else np.array(optics.shift, np.int64)
-            corner, size = np.maximum(-shift, 0), corrected.shape - np.abs(shift)
-            if size.min() <= 2 * reach:
-                raise InputError(
-                    f"The channels share {size[0]} by {size[1]} pixels, and the disks need {2 * reach + 1}. "
-                    "Lower --area."
-                )
-            smoothing, window = operations.disk(smoothing_area), operations.disk(area)
-
-            def aligned(own: Floats, first: Ints, extent: Ints) -> Floats:
-                starts = first, first + shift
-                return np.stack([own[:, c, a : a + extent[0], b : b + extent[1]] for c, (a, b) in enumerate(starts)], 1)
-
-            def basal(own: Floats) -> Floats:
-                middle = aligned(own, corner + size // 2 - reach, np.full(2, 2 * reach + 1))
-                levels = aligned(own, corner, size).mean(axis=(2, 3))
-                return np.array([levels, operations.unevenness(middle, smoothing, window)[..., 0, 0]]).sum(axis=1)
-
-            def worst(own: Floats) -> Floats:
-                return np.asarray(operations.unevenness(aligned(own, corner, size), smoothing, window).max(axis=0))
-
-            level, usual = np.asarray(sum(corrected.each(flat, basal))) / len(flat)
-            charts = [
-                np.tensordot(1 / np.maximum(usual, 1e-9), reduce(np.maximum, corrected.each(own, worst)), 1)
-                for own in spans
-            ]
-            best = int(np.argmin([np.nan_to_num(chart, nan=np.inf, posinf=np.inf).min() for chart in charts]))
-            if not np.isfinite(charts[best]).any():
-                raise InputError("Every disk is as dark as the background in some frame. Choose other frames.")
-            centre = corner + reach + np.unravel_index(np.nanargmin(charts[best]), charts[best].shape)
-
-            def moments(own: Floats) -> Floats:
-                patch = aligned(own, centre - len(window) // 2, np.array(window.shape))
-                mean = np.tensordot(patch, window)
-                return np.array([mean, np.sqrt(np.tensordot((patch - mean[..., None, None]) ** 2, window) / area)])
-
-            means, errors = np.hstack(list(corrected.each(spans[best], moments)))
-    scale = (
-        np.array((1, 1) if optics.scale is None else optics.scale, float)
-        if optics.flat_density is None
-        else optics.flat_density / level
-    )
-    chart = np.full(corrected.shape, np.nan)
-    chart[tuple(slice(low + reach, low + n - reach) for low, n in zip(corner, size, strict=True))] = charts[best]
+            disks = Disks(corrected, shift, area, smoothing_area)
+            level, usual = disks.when_flat(flat)
+            span, centre, chart = disks.most_even(spans, usual)
+            means, errors = disks.time_course(span, centre)
+    if optics.flat_density is not None:
+        scale = optics.flat_density / level
+    else:
+        scale = np.ones(2) if optics.scale is None else np.array(optics.scale, float)
     options = {"optics": optics, "frames": given, "dataset": dataset, "area": area, "smoothing_area": smoothing_area}
     return ExtractionResult(
         names=names,
         times=interval * np.arange(len(means), dtype=float),
         means=means * scale,
         errors=errors * scale,
-        frames=np.array([spans[best].start, spans[best].stop]),
+        frames=np.array([span.start, span.stop]),
         centre=centre,
         radius=float(np.sqrt(area / np.pi)),
         shift=shift,

@@ -4,13 +4,21 @@ import numpy as np
 
 from scanfit.runtime.arrays import Floats
 
-_SUBPIXELS = 32
+_SUBPIXELS = 32  # strips to a pixel, in which a disk's edge is taken as straight
+TINY = 1e-300  # in place of a black frame's zero, which is divided by
+# The illumination's row, column and two k, in units of the image's size: a peak near it, and no mere spot.
+_GAUSSIAN_BOUNDS = [-0.5, -0.5, 0, 0], [1.5, 1.5, 100, 100]
+
+
+def half_width(area: float) -> int:
+    """How many pixels a disk reaches beyond its middle one."""
+    return int(np.ceil(np.sqrt(area / np.pi) - 0.5))
 
 
 def disk(area: float) -> Floats:
     """The share of each pixel that lies in a disk around the middle one, scaled to sum to 1."""
     radius = np.sqrt(area / np.pi)
-    half = int(np.ceil(radius - 0.5))
+    half = half_width(area)
     fine = (np.arange((2 * half + 1) * _SUBPIXELS) + 0.5) / _SUBPIXELS - half - 0.5
     chords = np.sqrt(np.maximum(radius**2 - fine**2, 0.0))[:, None]
     edges = np.clip(np.arange(-half - 0.5, half + 1), -chords, chords)
@@ -57,7 +65,7 @@ def fit_gaussian(profile: Floats) -> Floats:
         return np.asarray((shape * np.vdot(shape, profile) / np.vdot(shape, shape) - profile).ravel())
 
     peak = [(np.argmax(profile.mean(axis=1 - axis)) + 0.5) / size[axis] for axis in range(2)]
-    return natural(least_squares(residuals, [*peak, 1.0, 1.0], bounds=([-0.5, -0.5, 0, 0], [1.5, 1.5, 100, 100])).x)
+    return natural(least_squares(residuals, [*peak, 1.0, 1.0], bounds=_GAUSSIAN_BOUNDS).x)
 
 
 def correlation_sums(images: Floats, margin: tuple[int, int]) -> Floats:
@@ -67,9 +75,10 @@ def correlation_sums(images: Floats, margin: tuple[int, int]) -> Floats:
     """
     from scipy.signal import fftconvolve
 
-    images = images / np.sqrt(np.maximum(np.abs(images).mean(axis=(-2, -1), keepdims=True), 1e-300))
+    images = images / np.sqrt(np.maximum(np.abs(images).mean(axis=(-2, -1), keepdims=True), TINY))
     images -= images.mean(axis=(-2, -1), keepdims=True)
-    patch, whole = images[:, 0, margin[0] : -margin[0], margin[1] : -margin[1]], images[:, 1]
+    patch = images[:, 0, margin[0] : -margin[0], margin[1] : -margin[1]]
+    whole = images[:, 1]
     patch, box = patch - patch.mean(axis=(1, 2), keepdims=True), np.ones(patch.shape[1:])
     products = fftconvolve(whole, patch[:, ::-1, ::-1], "valid", axes=(1, 2)).sum(axis=0)
     squares = averaged((whole**2).sum(axis=0), box) - (averaged(whole, box) ** 2).sum(axis=0) / box.size

@@ -14,6 +14,7 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
 
 _PIXELS_AT_ONCE = 1_000_000
+_CHANNEL_AXES = (1, 3, 0)  # in the order of the layouts below
 _LAYOUTS = (
     "(frames, 2, rows, columns), (frames, rows, columns, 2), (2, frames, rows, columns), one array for each "
     "channel, or (frames, rows, columns) with the channels side by side"
@@ -29,7 +30,8 @@ class Stack:
         if any(array.dtype.kind not in "fiu" for array in arrays):
             raise InputError("The images must hold numbers.")
         if len(arrays) == 2 and len(shape) == 3 and arrays[1].shape == shape:
-            self.channels, self.shape = [(array, (None,)) for array in arrays], shape
+            self.channels = [(array, (None,)) for array in arrays]
+            self.shape = shape
         elif len(arrays) == 1 and len(shape) == 3:
             half = shape[2] // 2
             self.channels = [
@@ -37,11 +39,8 @@ class Stack:
             ]
             self.shape = (*shape[:2], half)
             notes.info("Took the left and right halves of each frame as the two channels.")
-        elif (
-            len(arrays) == 1
-            and len(shape) == 4
-            and (axis := next((a for a in (1, 3, 0) if shape[a] == 2), None)) is not None
-        ):
+        elif len(arrays) == 1 and len(shape) == 4 and any(shape[axis] == 2 for axis in _CHANNEL_AXES):
+            axis = next(axis for axis in _CHANNEL_AXES if shape[axis] == 2)
             rest = (None, everything, everything)
             self.channels = [(arrays[0], (*rest[:axis], channel, *rest[axis:])) for channel in range(2)]
             self.shape = shape[:axis] + shape[axis + 1 :]
