@@ -1,14 +1,14 @@
 """A problem's measurements, as one list with weights."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scanfit.formula.parse import name_term
 from scanfit.io.frame import Frame, read_frame
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, Observable, Problem
-from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 
 
@@ -43,92 +43,49 @@ def resolution(data: Data, e: int) -> Floats:
 
 def _frames(problem: Problem, data: Any) -> list[tuple[str | None, Frame]]:
     """The tables, each with its experiment's name if it holds just one."""
-    dataset, columns = problem.data.get("dataset"), problem.data.get("columns", ())
+    dataset = problem.data.get("dataset")
+    columns = problem.data.get("columns", ())
     axes = problem.coordinates if problem.space else ()
     if data is not None:
         return [(None, read_frame(data, dataset, columns, axes=axes))]
     files: list[tuple[str | None, str]] = [
         (name, entry.file) for name, entry in problem.experiments.items() if entry.file
     ]
-    files += [(None, problem.data["file"])] if "file" in problem.data else []
+    if "file" in problem.data:
+        files.append((None, problem.data["file"]))
     if not files:
         raise InputError(f"{problem.at('data')}: no data are given. Name a `file` there, or use --data.")
     return [(name, read_frame(problem.folder / file, dataset, columns, axes=axes)) for name, file in files]
 
 
-def _column(problem: Problem, frame: Frame, name: str | float, *keys: str) -> Floats:
-    if isinstance(name, str) and name not in frame.columns:
+def _require_column(problem: Problem, frame: Frame, name: str, *keys: str) -> None:
+    if name not in frame.columns:
         raise InputError(f"{problem.at(*keys)}: {frame.name} lacks a column. {unknown('column', name, frame.columns)}")
-    return frame.numeric(name) if isinstance(name, str) else np.full(len(frame), name)
+
+
+def _column(problem: Problem, frame: Frame, source: str | float, *keys: str) -> Floats:
+    """The column of that name, or that number in every row."""
+    if not isinstance(source, str):
+        return np.full(len(frame), source)
+    _require_column(problem, frame, source, *keys)
+    return frame.numeric(source)
+
+
+class _Series(NamedTuple):
+    """Measurements, in the order in which they were read."""
+
+    experiment: Ints
+    observable: Ints
+    times: Floats
+    positions: Floats
+    values: Floats
+    weights: Floats
 
 
 def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
     frames = _frames(problem, data)
-    present = {name for _, frame in frames for name in frame.columns}
-    observables = problem.observables or {
-        name: Observable(name_term(name), name) for name in problem.states if name in present
-    }
-    if not observables:
-        raise InputError(
-            f"{problem.at('equations')}: no column of the data ({listing(frames[0][1].columns)}) is named after "
-            "a state. Add [observables]."
-        )
-    if not problem.observables and (hidden := [name for name in problem.states if name not in present]):
-        notes.info(
-            f"No column is named after {listing(hidden)}: took {'it' if len(hidden) == 1 else 'them'} as hidden."
-        )
-        unused = {name.casefold(): name for name in present - {*problem.states, problem.time}}
-        for name in hidden:
-            if name.casefold() in unused:
-                notes.warn(f"The column '{unused[name.casefold()]}' is not used, as it differs from '{name}' in case.")
-    experiments: dict[str, int] = {}
-    parts, missing = [], 0
-    for own, frame in frames:
-        times = _column(problem, frame, problem.time, "data", "time")
-        positions = _column(problem, frame, problem.space or 0.0, "data", "space")
-        labels = np.full(len(frame), own or "", object)
-        if own is None and "experiment" in problem.data:
-            if problem.data["experiment"] not in frame.columns:
-                _column(problem, frame, problem.data["experiment"], "data", "experiment")
-            labels = frame.text(problem.data["experiment"])
-        for number, (name, observable) in enumerate(observables.items()):
-            if observable.column in present and observable.column not in frame.columns:
-                continue
-            values, sigma, weight = (
-                _column(problem, frame, source, "observables", name)
-                for source in (observable.column, observable.sigma, observable.weight)
-            )
-            known = ~np.isnan(values) & (weight != 0)
-            missing += int(np.isnan(values).sum())
-            faults = {
-                "time": ~np.isfinite(times),
-                "position": ~np.isfinite(positions),
-                "value": np.isinf(values),
-                "sigma": ~((sigma > 0) & (sigma < np.inf)),
-                "weight": ~((weight > 0) & (weight < np.inf)),
-            }
-            for what, bad in faults.items():
-                for row in np.flatnonzero(bad & known)[:1]:
-                    raise InputError(
-                        f"{frame.place(row)}: the {what} of '{name}' must be a "
-                        f"finite{' positive' * (what[0] in 'sw')} number."
-                    )
-            numbers = [experiments.setdefault(label, len(experiments)) for label in labels[known]]
-            parts.append(
-                (
-                    np.array(numbers, np.int64),
-                    np.full(len(numbers), number),
-                    times[known],
-                    positions[known],
-                    values[known],
-                    weight[known] / sigma[known] ** 2,
-                )
-            )
-    experiment, observable_of, times, positions, values, weights = map(np.concatenate, zip(*parts, strict=True))
-    if empty := [name for number, name in enumerate(observables) if not (observable_of == number).any()]:
-        raise InputError(f"{problem.at('observables', empty[0])}: the data hold no value for {listing(empty)}.")
-    if missing:
-        notes.info(f"Left out {counted(missing, 'missing value')}.")
+    observables = problem.observables or _observed_states(problem, [frame for _, frame in frames], notes)
+    experiments, found = _measurements(problem, frames, observables, notes)
     for name in problem.experiments:
         if name not in experiments:
             raise InputError(
@@ -136,28 +93,103 @@ def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
                 f"{listing(filter(None, experiments))}."
             )
     starts = np.array(
-        [_initial_time(problem, name, times[experiment == number], notes) for name, number in experiments.items()]
+        [_initial_time(problem, name, found.times[found.experiment == e], notes) for e, name in enumerate(experiments)]
     )
-    across = positions if problem.space else times
-    ends = np.array([_ends(problem, across[experiment == e], start) for e, start in enumerate(starts)])
-    starts = ends[:, 0] if problem.kind == BOUNDARY_VALUE else starts
-    weights, unit = _normalised(problem, list(observables), observable_of, values, weights)
-    order = np.lexsort((positions, times, observable_of, experiment))
+    across = found.positions if problem.space else found.times
+    ends = np.array([_ends(problem, across[found.experiment == e], start) for e, start in enumerate(starts)])
+    weights, unit = _normalised(problem, list(observables), found.observable, found.values, found.weights)
+    order = np.lexsort((found.positions, found.times, found.observable, found.experiment))
     hashes = problem.hashes | {name: digest for _, frame in frames for name, digest in frame.hashes.items()}
     return Data(
-        list(experiments),
-        observables,
-        starts,
-        ends,
-        experiment[order],
-        observable_of[order],
-        times[order],
-        positions[order],
-        values[order],
-        weights[order],
-        unit,
-        hashes,
+        experiments=experiments,
+        observables=observables,
+        initial_times=ends[:, 0] if problem.kind == BOUNDARY_VALUE else starts,
+        ends=ends,
+        experiment=found.experiment[order],
+        observable=found.observable[order],
+        times=found.times[order],
+        positions=found.positions[order],
+        values=found.values[order],
+        weights=weights[order],
+        unit=unit,
+        hashes=hashes,
     )
+
+
+def _observed_states(problem: Problem, frames: list[Frame], notes: Notes) -> dict[str, Observable]:
+    """Without [observables], each state that has a column is one."""
+    present = {name for frame in frames for name in frame.columns}
+    observables = {name: Observable(name_term(name), name) for name in problem.states if name in present}
+    if not observables:
+        raise InputError(
+            f"{problem.at('equations')}: no column of the data ({listing(frames[0].columns)}) is named after "
+            "a state. Add [observables]; or, if the table has no header, `columns` under [data]."
+        )
+    if hidden := [name for name in problem.states if name not in present]:
+        notes.info(
+            f"No column is named after {listing(hidden)}: took {'it' if len(hidden) == 1 else 'them'} as hidden."
+        )
+        unused = {name.casefold(): name for name in present - {*problem.states, problem.time}}
+        for name in hidden:
+            if name.casefold() in unused:
+                notes.warn(f"The column '{unused[name.casefold()]}' is not used, as it differs from '{name}' in case.")
+    return observables
+
+
+def _measurements(
+    problem: Problem, frames: list[tuple[str | None, Frame]], observables: dict[str, Observable], notes: Notes
+) -> tuple[list[str], _Series]:
+    """The experiments' names, and every value that is neither missing nor without weight."""
+    present = {name for _, frame in frames for name in frame.columns}
+    experiments: dict[str, int] = {}
+    parts, missing = [], 0
+    for own, frame in frames:
+        times = _column(problem, frame, problem.time, "data", "time")
+        positions = _column(problem, frame, problem.space or 0.0, "data", "space")
+        for number, (name, observable) in enumerate(observables.items()):
+            if observable.column in present and observable.column not in frame.columns:
+                continue
+            values = _column(problem, frame, observable.column, "observables", name)
+            sigma = _column(problem, frame, observable.sigma, "observables", name)
+            weight = _column(problem, frame, observable.weight, "observables", name)
+            known = ~np.isnan(values) & (weight != 0)
+            missing += int(np.isnan(values).sum())
+            _require_finite(frame, name, known, {"time": times, "position": positions, "value": values})
+            _require_finite(frame, name, known, {"sigma": sigma, "weight": weight}, positive=True)
+            labels = _labels(problem, frame, own, known)
+            numbers = [experiments.setdefault(label, len(experiments)) for label in labels]
+            parts.append(
+                _Series(
+                    experiment=np.array(numbers, np.int64),
+                    observable=np.full(len(numbers), number),
+                    times=times[known],
+                    positions=positions[known],
+                    values=values[known],
+                    weights=weight[known] / sigma[known] ** 2,
+                )
+            )
+    found = _Series._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    if empty := [name for number, name in enumerate(observables) if not (found.observable == number).any()]:
+        raise InputError(f"{problem.at('observables', empty[0])}: the data hold no value for {listing(empty)}.")
+    if missing:
+        notes.info(f"Left out {counted(missing, 'missing value')}.")
+    return list(experiments), found
+
+
+def _require_finite(frame: Frame, name: str, rows: Array, columns: dict[str, Floats], positive: bool = False) -> None:
+    least, kind = (0.0, "finite positive") if positive else (-np.inf, "finite")
+    for what, column in columns.items():
+        bad = rows & ~((column > least) & (column < np.inf))
+        if bad.any():
+            raise InputError(f"{frame.place(int(bad.argmax()))}: the {what} of '{name}' must be a {kind} number.")
+
+
+def _labels(problem: Problem, frame: Frame, own: str | None, rows: Array) -> list[str]:
+    """The experiment of each of these rows. `own` is that of the whole table, if it holds just one."""
+    if own is not None or "experiment" not in problem.data:
+        return [own or ""] * int(rows.sum())
+    _require_column(problem, frame, problem.data["experiment"], "data", "experiment")
+    return list(frame.labels(problem.data["experiment"], rows)[rows])
 
 
 def _initial_time(problem: Problem, name: str, times: Floats, notes: Notes) -> float:
