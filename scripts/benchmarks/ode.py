@@ -20,7 +20,7 @@ from scanfit.ode.homotopy.grid import search_grid
 from scanfit.ode.homotopy.niches import Brood, r_of
 from scanfit.ode.problem.data import read_data
 from scanfit.ode.problem.definition import Problem
-from scanfit.ode.problem.model import Model
+from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.solving.search import Searcher
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.workers import Workers
@@ -142,7 +142,9 @@ def bonny():
 def scaling():
     problem = Problem(BONNY)
     data = read_data(problem, None, Notes())
-    model = Model(problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes())
+    model = CompiledModel(
+        problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes()
+    )
     for refine in (1, 1, 10):  # the first warms the cache
         grid = search_grid(model, data, "backward-euler", refine)
         with Workers(1) as workers:
@@ -165,7 +167,9 @@ def descents():
     """
     problem = Problem(BONNY.with_name("bonny_pde.toml"))
     data = read_data(problem, None, Notes())
-    model = Model(problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes())
+    model = CompiledModel(
+        problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes()
+    )
     grid = search_grid(model, data, "trapezoid", 1)
     levels, long, short = (1e-2, 1e-3, 1e-5), np.logspace(-6, -1, 6), np.repeat([1e-3, 1e-2, 0.1], 2)
 

@@ -7,7 +7,7 @@ from scanfit.ode.homotopy.mesh import build_system
 from scanfit.ode.homotopy.residual import FACTOR, combined, gradient, measure, new_residuals
 from scanfit.ode.problem.data import read_data
 from scanfit.ode.problem.definition import Problem
-from scanfit.ode.problem.model import Model
+from scanfit.ode.problem.model import CompiledModel
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.jit import kernel
 
@@ -32,7 +32,9 @@ def evaluated(system, v, odds):
 def discretised(problem, table, scheme, refine):
     problem = Problem(problem)
     data = read_data(problem, table, Notes())
-    model = Model(problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes())
+    model = CompiledModel(
+        problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes()
+    )
     grid = search_grid(model, data, scheme, refine)
     return grid, build_system(grid, data)
 

@@ -12,6 +12,7 @@ from scanfit.runtime.errors import InputError
 app = command_group("Fit ordinary and partial differential equations, with no starting guess.")
 
 ProblemFile = Annotated[Path, Argument(help="The problem file (TOML).")]
+_MOST_POINTS = 10_000_000
 
 
 @dataclass(kw_only=True)
@@ -102,11 +103,13 @@ def simulate(
 def _points(text: str | None, flag: str) -> Any:
     import numpy as np
 
-    points = None if text is None else split_numbers(text.replace(":", ","), flag)
-    if points is None or ":" not in (text or ""):
+    if text is None:
+        return None
+    points = split_numbers(text.replace(":", ","), flag)
+    if ":" not in text:
         return points
-    if len(points) != 3 or not 2 <= points[2] <= 1e7:
-        raise InputError(f"{flag} takes START:STOP:COUNT, with a count from 2 to 10,000,000; or a list.")
+    if len(points) != 3 or not 2 <= points[2] <= _MOST_POINTS:
+        raise InputError(f"{flag} takes START:STOP:COUNT, with a count from 2 to {_MOST_POINTS:,}; or a list.")
     return np.linspace(points[0], points[1], int(points[2]))
 
 

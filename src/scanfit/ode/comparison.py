@@ -25,6 +25,10 @@ from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import Workers, workers_for
 
+_TINY = 1e-300  # keeps the AIC of an exact fit finite
+_SAME = 1e-9  # data that differ by a smaller share differ by rounding
+_BETTER = 0.999  # a refit must beat its whole model by more than the error of the fits
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ComparisonResult(Result):
@@ -62,7 +66,7 @@ class ComparisonResult(Result):
 
     @property
     def labels(self) -> list[str]:
-        return [model + f", {name} = 0" * bool(name) for model, name in zip(self.models, self.zeroed, strict=True)]
+        return [f"{model}, {name} = 0" if name else model for model, name in zip(self.models, self.zeroed, strict=True)]
 
     def _columns(self) -> Columns:
         """A whole model is set against the best whole model, and a refit against its own."""
@@ -78,7 +82,9 @@ class ComparisonResult(Result):
     def _summary(self) -> dict[str, Any]:
         rows = records(self._columns())
         for row, values in zip(rows, self.values, strict=True):
-            row["parameters"] = {name: value for name, value in zip(self.names, values, strict=True) if value == value}
+            row["parameters"] = {
+                name: value for name, value in zip(self.names, values, strict=True) if not np.isnan(value)
+            }
         return {
             "converged": self.converged,
             "n": len(self.data.values),
@@ -88,10 +94,8 @@ class ComparisonResult(Result):
         }
 
     def _text(self) -> str:
-        columns, refit = (
-            {name: np.array(column) for name, column in self._columns().items()},
-            np.array(self.zeroed) != "",
-        )
+        columns = {name: np.array(column) for name, column in self._columns().items()}
+        refit = np.array(self.zeroed) != ""
         formats = {"chi2": ".5g", "chi2_ratio": ".3f", "aic": ".1f", "delta_aic": ".1f"}
         lines = [
             f"{len(self.data.values):,} measurements, seed {self.provenance.seed}. A lower AIC is better.\n",
@@ -127,12 +131,10 @@ def compare(
     scheme, refine, search, seed
         As for `fit`.
     """
-    seed, notes, search, zero = (
-        resolve_seed(resumed_seed(seed, run)),
-        Notes(),
-        search or Search(),
-        [zero] if isinstance(zero, str) else zero,
-    )
+    seed = resolve_seed(resumed_seed(seed, run))
+    notes = Notes()
+    search = search or Search()
+    zero = [zero] if isinstance(zero, str) else zero
     checked = {name: Problem(source) for name, source in _named(problems).items()}
     known = dict.fromkeys(name for problem in checked.values() for name in problem.parameters)
     for name in zero:
@@ -145,8 +147,9 @@ def compare(
 
     def fitter(model: str, name: str) -> Fitter:
         problem = copy.copy(checked[model])
-        problem.parameters = problem.parameters | ({name: Quantity(0.0, 0.0)} if name else {})
-        return Fitter(problem, measured[model], scheme, refine, search, seed, notes)
+        if name:
+            problem.parameters = problem.parameters | {name: Quantity(low=0.0, high=0.0)}
+        return Fitter(problem, measured[model], notes, scheme=scheme, refine=refine, search=search, seed=seed)
 
     fitters = {
         (model, name): fitter(model, name)
@@ -160,17 +163,17 @@ def compare(
     fits = {key: each.result() for key, each in fitters.items()}
     # A discrete solution that its check does not bear out can undercut every true one.
     chi = np.array([np.fmax(fit.misfit, fit.misfit_integrated if scheme == "auto" else 0) for fit in fits.values()])
-    n_fitted, n = np.array([fit.n_fitted for fit in fits.values()]), len(next(iter(measured.values())).values)
-    aic = n * np.log(np.maximum(chi, 1e-300) / n) + 2 * (n_fitted + 1)
+    n_fitted = np.array([fit.n_fitted for fit in fits.values()])
+    n = len(next(iter(measured.values())).values)
+    aic = n * np.log(np.maximum(chi, _TINY) / n) + 2 * (n_fitted + 1)
     order = np.argsort(aic, kind="stable")
     keys = [list(fits)[row] for row in order]
-    ranked, names = (
-        [fits[key] for key in keys],
-        tuple(dict.fromkeys(name for fit in fits.values() for name in fit.names)),
-    )
+    ranked = [fits[key] for key in keys]
+    names = tuple(dict.fromkeys(name for fit in fits.values() for name in fit.names))
     for (model, name), fit in fits.items():
         if not fit.converged:
-            notes.warn(f"{model}{f' with {name} = 0' * bool(name)}: {fit.message}")
+            label = f"{model} with {name} = 0" if name else model
+            notes.warn(f"{label}: {fit.message}")
     options = {"problems": {name: each.text for name, each in checked.items()}, "zero": zero, "scheme": scheme}
     hashes = {name: digest for own in measured.values() for name, digest in own.hashes.items()}
     rows = {model: _order(own) for model, own in measured.items()}
@@ -211,12 +214,16 @@ def _order(data: Data) -> Ints:
 
 def _require_same(measured: Mapping[str, Data]) -> None:
     (first, theirs), *others = measured.items()
+    remedies = {"times": "--data", "values": "--data", "weights": "the same `weights` and `sigma`"}
+
+    def ordered(data: Data, field: str) -> Floats:
+        column = data.weights * data.unit if field == "weights" else getattr(data, field)
+        return np.asarray(column[_order(data)])
+
     for name, ours in others:
-        for field, remedy in (("times", "--data"), ("values", "--data"), ("weights", "the same `weights` and `sigma`")):
-            a, b = (
-                getattr(each, field)[_order(each)] * (each.unit if field == "weights" else 1) for each in (ours, theirs)
-            )
-            if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=0):
+        for field, remedy in remedies.items():
+            a, b = ordered(ours, field), ordered(theirs, field)
+            if a.shape != b.shape or not np.allclose(a, b, rtol=_SAME, atol=0):
                 raise InputError(
                     f"{first} and {name} cannot be compared, since the {field} of their measurements differ. "
                     f"Use {remedy}."
@@ -229,6 +236,6 @@ def _solve_all(fitters: Mapping[tuple[str, str], Fitter], workers: Workers) -> N
         for (model, name), fitter in fitters.items():
             whole = fitters[model, ""]
             fitter.solve(workers, whole if name else None)
-            if name and fitter.best[0].ry_integrated < 0.999 * whole.best[0].ry_integrated:
+            if name and fitter.best.solution.ry_integrated < _BETTER * whole.best.solution.ry_integrated:
                 whole.solve(workers, fitter)
             workers.advance(1)

@@ -2,19 +2,20 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scanfit.io.store import provenance
 from scanfit.ode.homotopy.grid import SCHEMES, search_grid
+from scanfit.ode.homotopy.residual import RY
 from scanfit.ode.inference import diagnostics
 from scanfit.ode.inference.bootstrap import intervals, resampled_fits
 from scanfit.ode.inference.path import path_of
 from scanfit.ode.inference.waves import durbin_watson
 from scanfit.ode.problem.data import Data, read_data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, INITIAL_VALUE, PARTIAL, Problem
-from scanfit.ode.problem.model import Model
+from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.result import FitResult, Measurements
 from scanfit.ode.solving.boundary_value import BoundaryValueLimit
 from scanfit.ode.solving.initial_value import InitialValueLimit
@@ -29,13 +30,18 @@ from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import Workers, workers_for
 
 _MOST_RESAMPLES = 1_000_000
-# Where `auto` searches, until one fit stands up to integration. An even grid cannot tell a frequency from
-# its aliases; and Simpson's scheme rings on a stiff problem that it does not resolve, as backward Euler does not.
+# Where `auto` searches, until one fit stands up to integration: a scheme, and whether its steps are uneven.
+# An even grid cannot tell a frequency from its aliases; and Simpson's scheme rings on a stiff problem that it
+# does not resolve, as backward Euler does not.
 _AUTO_GRIDS = {
     INITIAL_VALUE: (("simpson", False), ("simpson", True), ("backward-euler", True)),
     BOUNDARY_VALUE: (("simpson", False),),
     PARTIAL: (("trapezoid", False), ("backward-euler", False)),
 }
+# A fit that ends much worse than its search promised has lost the basin on the way, or was the grid's artefact.
+_ABOVE_TOP_NICHE = 2  # the limit's ry may be this many times the top niche's, whose equations still give a little
+_ABOVE_EXPECTED = 1.2  # and refinement may raise it by this factor
+_NEGLIGIBLE = 1e-9  # or by this much, which is the grid's error on exact data
 
 
 def fit(
@@ -73,39 +79,55 @@ def fit(
     """
     if not 0 <= bootstrap <= _MOST_RESAMPLES:
         raise InputError(f"The bootstrap must be from 0 to {_MOST_RESAMPLES:,}.")
-    checked, notes, seed = Problem(problem), Notes(), resolve_seed(resumed_seed(seed, run))
-    fitter = Fitter(checked, read_data(checked, data, notes), scheme, refine, search or Search(), seed, notes)
+    checked = Problem(problem)
+    notes = Notes()
+    seed = resolve_seed(resumed_seed(seed, run))
+    fitter = Fitter(
+        checked,
+        read_data(checked, data, notes),
+        notes,
+        scheme=scheme,
+        refine=refine,
+        search=search or Search(),
+        seed=seed,
+    )
     with workers_for(run, job=FitResult.kind, bootstrap=bootstrap, **fitter.identity) as workers:
         fitter.solve(workers)
         return fitter.result(bootstrap)
 
 
+class Attempt(NamedTuple):
+    """A search on one grid, and the solution that it led to."""
+
+    solution: Solution
+    searcher: Searcher
+
+
 class Fitter:
-    """One problem's fit, in two stages."""
+    """One problem's fit: `solve`, and then `result`."""
 
     def __init__(
-        self, problem: Problem, data: Data, scheme: str, refine: int | None, search: Search, seed: int, notes: Notes
+        self, problem: Problem, data: Data, notes: Notes, *, scheme: str, refine: int | None, search: Search, seed: int
     ) -> None:
         if scheme not in ("auto", *SCHEMES):
             raise unknown("scheme", scheme, ("auto", *SCHEMES))
         if refine is not None and refine < 1:
             raise InputError("The refinement must be at least 1.")
-        self.model = Model(
+        self.model = CompiledModel(
             problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, notes
         )
         if not self.model.names:
             raise InputError(
                 f"{problem.at('parameters')}: nothing is left to fit. To integrate the model, use `ode simulate`."
             )
-        self.data, self.scheme, self.refine, self.search, self.seed, self.notes = (
-            data,
-            scheme,
-            refine,
-            search,
-            seed,
-            notes,
-        )
-        self.rng, self.attempts = np.random.default_rng(seed), list[tuple[Solution, Searcher]]()
+        self.data = data
+        self.scheme = scheme
+        self.refine = refine
+        self.search = search
+        self.seed = seed
+        self.notes = notes
+        self.rng = np.random.default_rng(seed)
+        self.attempts: list[Attempt] = []
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -117,46 +139,47 @@ class Fitter:
         """`hint` is a solved fit of the same states and data, whose niches join the first generation."""
         kind, auto = self.model.problem.kind, self.scheme == "auto"
         self.limit = limit = (InitialValueLimit if kind == INITIAL_VALUE else BoundaryValueLimit)(self.data, workers)
-        for scheme, uneven in _AUTO_GRIDS[kind] if auto else ((self.scheme, False),):
-            grid = search_grid(self.model, self.data, scheme, self.refine or (None if auto else 1), uneven)
+        grids = _AUTO_GRIDS[kind] if auto else ((self.scheme, False),)
+        refine = self.refine or (None if auto else 1)
+        for scheme, uneven in grids:
+            grid = search_grid(self.model, self.data, scheme, refine, uneven)
             searcher = Searcher(grid, self.data, self.search, self.rng, workers)
-            rough = limit.best(grid, searcher.run(hint.best[1] if hint else None))
+            rough = limit.best(grid, searcher.run(hint.best.searcher if hint else None))
             solution = limit.refine(rough) if auto else rough
-            self.attempts.append((solution, searcher))
-            expected = min(rough.ry, 2 * searcher.population.parts[-1, 0])
-            if limit.agrees(solution) and solution.stationary and solution.ry < 1.2 * expected + 1e-9:
+            self.attempts.append(Attempt(solution, searcher))
+            expected = min(rough.ry, _ABOVE_TOP_NICHE * searcher.population.parts[-1, RY])
+            if (
+                limit.agrees(solution)
+                and solution.stationary
+                and solution.ry < _ABOVE_EXPECTED * expected + _NEGLIGIBLE
+            ):
                 break
 
     @property
-    def best(self) -> tuple[Solution, Searcher]:
-        return min(self.attempts, key=lambda attempt: np.nan_to_num(attempt[0].ry_integrated, nan=np.inf))
+    def best(self) -> Attempt:
+        return min(self.attempts, key=lambda attempt: np.nan_to_num(attempt.solution.ry_integrated, nan=np.inf))
 
     def result(self, bootstrap: int = 0) -> FitResult:
-        (solution, searcher), model, data, notes, problem = (
-            self.best,
-            self.model,
-            self.data,
-            Notes(self.notes),
-            self.model.problem,
-        )
-        n_fitted, problems = diagnostics.fitted_count(solution, data), self._problems()
+        solution, searcher = self.best
+        model = self.model
+        data = self.data
+        notes = Notes(self.notes)
+        problem = self.model.problem
+        n_fitted = diagnostics.fitted_count(solution, data)
+        problems = self._problems()
         df = len(data.values) - n_fitted
         samples = resampled_fits(self.limit, solution, df, bootstrap if np.isfinite(solution.ry) else 0, self.rng)
         errors, at_bound, undetermined = diagnostics.uncertainty(solution, df, self.limit.flat)
         watson = durbin_watson(data, solution.fitted)
         diagnostics.advise(solution, data, at_bound, undetermined, watson, notes)
-        gap = f"{100 * np.sqrt(solution.disagreement):.2g}% of the data's size"
-        if not solution.disagreement <= 0.01 * solution.ry + 1e-5:
-            advice = " Refine the grid, or use --scheme auto." * (self.scheme != "auto")
-            notes.warn(
-                f"The discrete solution is not close to the true one at these values: they differ by {gap}.{advice}"
-            )
-        elif solution.disagreement > 0.01 * solution.ry + 1e-10:
-            notes.warn(f"The grid's error, {gap}, is not small beside the residuals, so the errors are too small.")
+        diagnostics.advise_on_grid(solution, self.scheme != "auto", notes)
         if failed := int(np.isnan(samples).any(axis=1).sum()):
             notes.warn(f"Left out {counted(failed, 'bootstrap refit')} that did not converge.")
         options: Mapping[str, Any] = {"scheme": self.scheme, "refine": self.refine, "search": self.search}
         positions = data.positions if problem.space else None
+        scheme = solution.grid.scheme
+        if problem.kind == BOUNDARY_VALUE:
+            scheme = f"differences of order {solution.grid.accuracy}"
         return FitResult(
             converged=not problems,
             message=f"Not converged. {' '.join(problems)}" if problems else "Converged.",
@@ -171,11 +194,9 @@ class Fitter:
             misfit_integrated=float(solution.ry_integrated * data.unit),
             n_fitted=n_fitted,
             weights=problem.weights,
-            scheme=f"differences of order {solution.grid.accuracy}"
-            if problem.kind == BOUNDARY_VALUE
-            else solution.grid.scheme,
+            scheme=scheme,
             generations=searcher.population.generation,
-            steps=sum(attempt[1].steps for attempt in self.attempts),
+            steps=sum(attempt.searcher.steps for attempt in self.attempts),
             time_name=problem.time,
             space_name=problem.space,
             experiments=tuple(data.experiments),
@@ -183,13 +204,13 @@ class Fitter:
             observables=tuple(data.observables),
             durbin_watson=watson,
             data=Measurements(
-                data.experiment,
-                data.observable,
-                data.times,
-                data.values,
-                data.weights * data.unit,
-                solution.fitted,
-                positions,
+                experiment=data.experiment,
+                observable=data.observable,
+                times=data.times,
+                values=data.values,
+                weights=data.weights * data.unit,
+                fitted=solution.fitted,
+                positions=positions,
             ),
             discrete=curves_on(solution.grid, solution.system.mesh, solution.free, solution.states),
             integrated=self.limit.integrated(solution),
@@ -201,7 +222,9 @@ class Fitter:
         )
 
     def _problems(self) -> list[str]:
-        (solution, searcher), problems = self.best, []
+        """Why the fit has not converged."""
+        solution, searcher = self.best
+        problems = []
         if not np.isfinite(solution.ry):
             return [
                 "The discrete equations have no solution near the best niche's values, which are shown. Refine the "

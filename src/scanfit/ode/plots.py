@@ -16,6 +16,9 @@ from scanfit.runtime.arrays import Floats, Ints
 
 _MOST_IN_LEGEND = 12
 _MOST_FIELDS = 12
+_MOST_RIVALS = 6  # whose residuals can be told apart in one panel
+_MOST_CELLS_PER_VALUE = 4  # an image that would be emptier is drawn as dots
+_RATIOS_SHOWN = (-3, 4)  # of a niche's value to the fit's; at low lambda it can be anything
 _INCHES = (4.1, 3.0)
 
 
@@ -41,8 +44,9 @@ def _lines(
 def _field(axes: Axes, times: Floats, positions: Floats, values: Floats, names: tuple[str, str], **style: Any) -> None:
     """Values over space and time: as an image if they fill a grid, and as dots if not."""
     (rows, when), (columns, where) = (np.unique(column, return_inverse=True) for column in (times, positions))
-    if len(rows) * len(columns) <= 4 * len(values):
-        cells, size = when * len(columns) + where, len(rows) * len(columns)
+    if len(rows) * len(columns) <= _MOST_CELLS_PER_VALUE * len(values):
+        cells = when * len(columns) + where
+        size = len(rows) * len(columns)
         with np.errstate(invalid="ignore"):
             image = np.bincount(cells, values, size) / np.bincount(cells, minlength=size)
         drawn: Any = axes.pcolormesh(columns, rows, image.reshape(len(rows), -1), rasterized=True, **style)
@@ -54,14 +58,20 @@ def _field(axes: Axes, times: Floats, positions: Floats, values: Floats, names: 
 
 def _draw_fields(figure: Figure, result: FitResult) -> None:
     """A row of data, fit and residual for each observable in each experiment."""
-    data, curves, names = result.data, result.discrete, (result.time_name, result.space_name or "")
+    data = result.data
+    curves = result.discrete
+    names = (result.time_name, result.space_name or "")
     assert data.positions is not None and curves.positions is not None
     pairs = np.unique(np.column_stack([data.experiment, data.observable]), axis=0)[:_MOST_FIELDS]
-    panels = figures.panels(figure, 3 * (len(pairs) + (result.path is not None)), _INCHES, columns=3)
+    rows = len(pairs) if result.path is None else len(pairs) + 1
+    panels = figures.panels(figure, 3 * rows, _INCHES, columns=3)
     for row, (e, j) in enumerate(pairs):
-        own, nodes = (data.experiment == e) & (data.observable == j), curves.experiment == e
-        where, residuals = (data.times[own], data.positions[own]), (data.values - data.fitted)[own]
-        scale, most = {"vmin": data.values[own].min(), "vmax": data.values[own].max()}, np.abs(residuals).max()
+        own = (data.experiment == e) & (data.observable == j)
+        nodes = curves.experiment == e
+        where = (data.times[own], data.positions[own])
+        residuals = (data.values - data.fitted)[own]
+        scale = {"vmin": data.values[own].min(), "vmax": data.values[own].max()}
+        most = np.abs(residuals).max()
         _field(panels[3 * row], *where, data.values[own], names, **scale)
         _field(
             panels[3 * row + 1], curves.times[nodes], curves.positions[nodes], curves.observed[nodes, j], names, **scale
@@ -76,16 +86,23 @@ def _draw_fields(figure: Figure, result: FitResult) -> None:
 @draws(FitResult)
 def draw_fit(figure: Figure, result: FitResult) -> None:
     figure.suptitle(f"Misfit {result.misfit:.6g}" + ("" if result.converged else " (not converged)"))
-    (_draw_fields if result.space_name else _draw_courses)(figure, result)
+    if result.space_name:
+        _draw_fields(figure, result)
+    else:
+        _draw_courses(figure, result)
 
 
 def _draw_courses(figure: Figure, result: FitResult) -> None:
-    count, data, curves = len(result.observables), result.data, result.integrated
-    panels = figures.panels(figure, count + 2 + 3 * (result.path is not None), _INCHES)
+    count = len(result.observables)
+    data = result.data
+    curves = result.integrated
+    for_path = 0 if result.path is None else 3
+    panels = figures.panels(figure, count + 2 + for_path, _INCHES)
     residuals, states = panels[count : count + 2]
     for j, (axes, name) in enumerate(zip(panels, result.observables, strict=False)):
         for e, label in enumerate(result.experiments):
-            rows, colour = (data.observable == j) & (data.experiment == e), f"C{e % 10}"
+            rows = (data.observable == j) & (data.experiment == e)
+            colour = f"C{e % 10}"
             axes.plot(data.times[rows], data.values[rows], "o", color=colour, markersize=3, label=label or "data")
             for solution, style in ((result.discrete, "-"), (curves, ":")):
                 own = solution.experiment == e
@@ -133,13 +150,15 @@ def _draw_path(panels: list[Axes], result: FitResult, path: Path) -> None:
     for a in shown:
         size = abs(result.values[a]) or np.abs(path.values[:, a]).max() or 1.0
         values.semilogx(odds, path.values[:, a] / size, label=result.names[a])
-    values.set(xlabel="λ / (1 - λ)", ylabel="Value / fitted value", ylim=np.clip(values.get_ylim(), -3, 4))
+    values.set(xlabel="λ / (1 - λ)", ylabel="Value / fitted value", ylim=np.clip(values.get_ylim(), *_RATIOS_SHOWN))
     if path.positions is None:
         _lines(defects, path.times, path.experiment, path.defects, result.states, linewidth=1.0)
         defects.set(xlabel=result.time_name, ylabel="Equation residual as λ → 0")
     else:
-        own, worst = path.experiment == 0, int(np.argmax(np.abs(path.defects).max(axis=0)))
-        names, most = (result.time_name, result.space_name or ""), np.abs(path.defects[own, worst]).max()
+        own = path.experiment == 0
+        worst = int(np.argmax(np.abs(path.defects).max(axis=0)))
+        names = (result.time_name, result.space_name or "")
+        most = np.abs(path.defects[own, worst]).max()
         _field(
             defects,
             path.times[own],
@@ -161,7 +180,8 @@ def draw_simulation(figure: Figure, result: SimulationResult) -> None:
     if curves.positions is not None:
         pairs = list(np.ndindex(len(result.experiments), len(result.observables)))[:_MOST_FIELDS]
         for axes, (e, j) in zip(figures.panels(figure, len(pairs), _INCHES), pairs, strict=True):
-            own, names = curves.experiment == e, (result.time_name, result.space_name or "")
+            own = curves.experiment == e
+            names = (result.time_name, result.space_name or "")
             _field(axes, curves.times[own], curves.positions[own], result.measured[own, j], names)
             axes.set_title(f"{result.observables[j]} {result.experiments[e]}", fontsize=10)
         return
@@ -185,7 +205,7 @@ def draw_comparison(figure: Figure, result: ComparisonResult) -> None:
     ranking.invert_yaxis()
     for j, (axes, name) in enumerate(zip(panels, result.observables, strict=True)):
         own = data.observable == j
-        for label, fitted in list(zip(result.labels, result.fitted, strict=True))[:6][::-1]:
+        for label, fitted in list(zip(result.labels, result.fitted, strict=True))[:_MOST_RIVALS][::-1]:
             axes.plot(data.times[own], (data.values - fitted)[own], ".", markersize=3, label=label)
         axes.set(xlabel=result.time_name, ylabel=f"{name}: data - fit")
         _legend(axes)

@@ -85,7 +85,8 @@ class FitResult(Result):
 
     def _columns(self) -> Columns:
         columns: dict[str, Any] = {"parameter": self.names, "value": self.values, "se": self.errors}
-        columns |= {"low": self.intervals[:, 0], "high": self.intervals[:, 1]} if len(self.samples) else {}
+        if len(self.samples):
+            columns |= {"low": self.intervals[:, 0], "high": self.intervals[:, 1]}
         return columns | {"note": np.select([self.undetermined, self.at_bound], ["undetermined", "on a bound"], "")}
 
     def _summary(self) -> dict[str, Any]:
@@ -168,18 +169,13 @@ class SimulationResult(Result):
     measured: Floats = axes("point", "observable")
 
     def _columns(self) -> Columns:
-        labels = (
-            {self.experiment_name: np.array(self.experiments, object)[self.curves.experiment]}
-            if self.experiment_name
-            else {}
-        )
-        places = {self.space_name: self.curves.positions} if self.space_name else {}
-        return (
-            labels
-            | {self.time_name: self.curves.times}
-            | places
-            | dict(zip(self.observables, self.measured.T, strict=True))
-        )
+        columns: dict[str, Any] = {}
+        if self.experiment_name:
+            columns[self.experiment_name] = np.array(self.experiments, object)[self.curves.experiment]
+        columns[self.time_name] = self.curves.times
+        if self.space_name:
+            columns[self.space_name] = self.curves.positions
+        return columns | dict(zip(self.observables, self.measured.T, strict=True))
 
     def _summary(self) -> dict[str, Any]:
         return {

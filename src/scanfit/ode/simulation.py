@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scanfit.formula.parse import name_term
+from scanfit.io.arrays import as_floats
 from scanfit.io.store import provenance
 from scanfit.ode.homotopy.grid import Grid
 from scanfit.ode.homotopy.mesh import build_mesh, left_open, observed_on
 from scanfit.ode.problem.data import Data, read_data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, Problem
-from scanfit.ode.problem.model import Model, initial_name
+from scanfit.ode.problem.model import CompiledModel, initial_name
 from scanfit.ode.result import SimulationResult
 from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.integrate import curves_of
@@ -25,6 +26,11 @@ from scanfit.runtime.seeds import resolve_seed
 
 _LINES = (64, 128, 256, 512, 1024, 2048)  # the steps in space that are tried in turn
 _MOST_POINTS = 2e7
+_INTERPOLATION_WIDTH = 6  # nodes, which is more accurate than the differences
+_CHANGE_PER_ERROR = 15  # halving the steps of fourth-order differences removes 15 times the error that it leaves
+_RESOLVED = 1e-6  # of the solution's size: the error that is aimed at
+_DOUBTFUL = 1e-4  # and the error that gets a warning
+_TINY = 1e-300  # the size of a state that is zero throughout
 
 
 def simulate(
@@ -49,7 +55,9 @@ def simulate(
     noise, relative_noise
         Normal noise on the observables: its standard deviation is `noise` plus `relative_noise` times the value.
     """
-    checked, notes, seed = Problem(problem), Notes(), resolve_seed(seed)
+    checked = Problem(problem)
+    notes = Notes()
+    seed = resolve_seed(seed)
     if not (0 <= noise < np.inf and 0 <= relative_noise < np.inf):
         raise InputError("The noise must be zero or a positive number.")
     if checked.kind == BOUNDARY_VALUE:
@@ -65,13 +73,14 @@ def simulate(
         experiments, starts = data.experiments, list(data.initial_times)
         wanted = [np.unique(data.times[data.experiment == e]) for e in range(len(experiments))]
     else:
-        experiments, grid = data.experiments if data else list(checked.experiments) or [""], _sorted(times, "times")
+        experiments = data.experiments if data else list(checked.experiments) or [""]
+        grid = _sorted(times, "times")
         own = [checked.experiments[name].initial_time if name in checked.experiments else None for name in experiments]
         starts = [next(time for time in (first, checked.initial_time, grid[0]) if time is not None) for first in own]
         wanted = [grid] * len(experiments)
         if grid[0] < max(starts) or grid[-1] == max(starts):
             raise InputError(f"The times must go on from the initial time, {max(starts):g}.")
-    model = Model(checked, experiments, observables, notes)
+    model = CompiledModel(checked, experiments, observables, notes)
     free = _free_values(model, values)
     spans = [np.union1d(own, [start]) for own, start in zip(wanted, starts, strict=True)]
     if checked.space:
@@ -116,14 +125,14 @@ def simulate(
 
 
 def _sorted(values: Any, what: str) -> Floats:
-    points = np.unique(np.asarray(values, float))
+    points = np.unique(as_floats(values, f"The {what}"))
     if not (len(points) and np.isfinite(points).all()):
         raise InputError(f"The {what} must be finite numbers.")
     return points
 
 
 def _fields(
-    model: Model, data: Data | None, free: Floats, times: list[Floats], places: list[Floats], notes: Notes
+    model: CompiledModel, data: Data | None, free: Floats, times: list[Floats], places: list[Floats], notes: Notes
 ) -> Curves:
     """A PDE's solution, with the steps in space halved until it no longer changes."""
     at = model.problem.boundaries.at
@@ -132,10 +141,15 @@ def _fields(
         raise InputError("The positions must span a range, and lie between the boundaries.")
     if sum(len(own) * max(len(where), _LINES[1]) for own, where in zip(times, places, strict=True)) > _MOST_POINTS:
         raise InputError(f"That is more than {_MOST_POINTS:,.0f} points. Ask for fewer times or positions.")
-    found, change = None, np.inf
+    found, error = None, np.inf
     for steps in _LINES:
-        grid = Grid(model, "simpson", times, [np.linspace(low, high, steps + 1) for low, high in ends])
-        if found is not None and (change < 1e-6 or grid.size[0] > _MOST_POINTS):
+        grid = Grid(
+            model=model,
+            scheme="simpson",
+            panels=times,
+            positions=[np.linspace(low, high, steps + 1) for low, high in ends],
+        )
+        if found is not None and (error < _RESOLVED or grid.size[0] > _MOST_POINTS):
             break
         mesh = build_mesh(grid, data)
         if (open_ := left_open(mesh).any(axis=0)).any():
@@ -144,26 +158,41 @@ def _fields(
                 "boundaries that are not free."
             )
         states = integrate_lines(grid, mesh, free, np.zeros((len(mesh.times), len(model.states))))
-        table, rows = np.hstack([states, observed_on(model, mesh, free, states).T]), []
+        table = np.hstack([states, observed_on(model, mesh, free, states).T])
+        rows = []
         for nodes, (_, space), own in zip(grid.nodes, grid.axes, places, strict=True):
-            near, weights = space.interpolation(own, 6)
+            near, weights = space.interpolation(own, _INTERPOLATION_WIDTH)
             rows.append(
                 np.einsum("bl,kbli->kli", weights, table[nodes[:: grid.steps]][:, near]).reshape(-1, table.shape[1])
             )
         before, found = found, np.vstack(rows)
         if before is not None:
-            change = np.max(np.abs(found - before) / np.maximum(np.abs(found).max(axis=0), 1e-300))
-            change = 0.0 if np.isnan(before).any() and np.isnan(found).any() else np.nan_to_num(change, nan=np.inf) / 15
+            error = _error(before, found)
     assert found is not None
-    if change > 1e-4:
-        notes.warn(f"The finest grid does not resolve this solution: it may be off by {15 * change:.1g} of its size.")
+    if error > _DOUBTFUL:
+        change = _CHANGE_PER_ERROR * error
+        notes.warn(f"The finest grid does not resolve this solution: it may be off by {change:.1g} of its size.")
     pairs = [np.meshgrid(own, where, indexing="ij") for own, where in zip(times, places, strict=True)]
     when, where = (np.concatenate([pair[axis].ravel() for pair in pairs]) for axis in (0, 1))
     experiment = np.repeat(np.arange(len(pairs)), [pair[0].size for pair in pairs])
-    return Curves(experiment, when, found[:, : len(model.states)], found[:, len(model.states) :], where)
+    return Curves(
+        experiment=experiment,
+        times=when,
+        states=found[:, : len(model.states)],
+        observed=found[:, len(model.states) :],
+        positions=where,
+    )
 
 
-def _free_values(model: Model, values: Mapping[str, float]) -> Any:
+def _error(coarse: Floats, fine: Floats) -> float:
+    """Of the finer solution, as a share of its size. If both failed, a finer one would fail too."""
+    if np.isnan(coarse).any() and np.isnan(fine).any():
+        return 0.0
+    change = np.max(np.abs(fine - coarse) / np.maximum(np.abs(fine).max(axis=0), _TINY))
+    return float(np.nan_to_num(change, nan=np.inf) / _CHANGE_PER_ERROR)
+
+
+def _free_values(model: CompiledModel, values: Mapping[str, float]) -> Floats:
     """A value that is private to each experiment can be given once for all of them."""
     given = {}
     for name, value in values.items():

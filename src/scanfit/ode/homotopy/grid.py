@@ -1,5 +1,6 @@
 """Where the nodes are: the grids of a search, and finer ones."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from scanfit.ode.homotopy.stencils import Axis, divided
 from scanfit.ode.problem.data import Data, resolution
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, PARTIAL
-from scanfit.ode.problem.model import Model
+from scanfit.ode.problem.model import CompiledModel
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError
 
@@ -19,9 +20,17 @@ SCHEMES: dict[str, list[tuple[int, list[float]]]] = {
     "trapezoid": [(1, [0.5, 0.5])],
     "simpson": [(1, [5 / 12, 8 / 12, -1 / 12]), (2, [-1 / 12, 8 / 12, 5 / 12])],
 }
-_LEAST_NODES, _MOST_NODES = 80, 2_000_000
-_LEAST_IN_PDE = (30, 24)  # steps in time, and in space
-_LEAST_FOR_STENCILS = 8
+_LEAST_NODES = 80  # of a search, in all its experiments: sparse data alone would not resolve the solution
+_LEAST_IN_EXPERIMENT = 24
+_MOST_NODES = 2_000_000
+_LEAST_PDE_TIMES, _LEAST_PDE_POSITIONS = 30, 24  # steps
+_LEAST_FOR_STENCILS = 8  # the widest has seven nodes
+_CARRYING_WIDTH = 6  # nodes that interpolate between grids, which is more accurate than any scheme
+_SHRINK, _LEAST_SHRINK = 0.9, 1e-4  # a PDE's grid is thinned by this factor until it is affordable, or all but gone
+_LEAST_SHARE = 0.7  # of an even share of the nodes, which even the shortest gap between data gets
+_CUT_FROM, _CUT_RANGE = 0.35, 0.3  # an uneven cut is near the middle of its panel, so that no step is tiny
+_GOLDEN = 0.618034  # its multiples' fractions never repeat
+_EVEN = 1.001  # gaps within this ratio differ only by the rounding of their text
 _SEARCH_EFFORT = 1.2e8  # operations in one factorisation
 
 
@@ -29,7 +38,7 @@ _SEARCH_EFFORT = 1.2e8  # operations in one factorisation
 class Grid:
     """For each experiment, the edges of its panels in time, and its nodes in space: one, unless it is a PDE."""
 
-    model: Model
+    model: CompiledModel
     scheme: str
     panels: list[Floats]
     positions: list[Floats]
@@ -55,7 +64,9 @@ class Grid:
         """How many nodes an equation spans if they are numbered time by time, and if position by position."""
         time, space = self.axes[e]
         highest = max([order for _, order in self.model.problem.derivatives.values()], default=0)
-        stencil = (2 * ((highest + 1) // 2) + self.accuracy - 2) * (1 + self.model.problem.boundaries.periodic)
+        stencil = 2 * ((highest + 1) // 2) + self.accuracy - 2
+        if self.model.problem.boundaries.periodic:  # see `_ranks`
+            stencil *= 2
         return self.steps * len(space) + stencil, max(stencil, 1) * len(time) + self.steps
 
     @cached_property
@@ -94,7 +105,7 @@ class Grid:
         for nodes, axes, target, target_axes in zip(self.nodes, self.axes, other.nodes, other.axes, strict=True):
             field = states[nodes]
             for axis, wanted in zip(axes, target_axes, strict=True):
-                near, weights = axis.interpolation(wanted.points, 6)
+                near, weights = axis.interpolation(wanted.points, _CARRYING_WIDTH)
                 field = np.einsum("bk,bkli->lki", weights, field[near])
             moved[target] = field
         return moved
@@ -112,11 +123,18 @@ def data_times(data: Data) -> list[Floats]:
 
 
 def search_grid(
-    model: Model, data: Data, scheme: str, refine: int | None, uneven: bool = False, effort: float = _SEARCH_EFFORT
+    model: CompiledModel,
+    data: Data,
+    scheme: str,
+    refine: int | None,
+    uneven: bool = False,
+    effort: float = _SEARCH_EFFORT,
 ) -> Grid:
     """`refine` panels between neighbouring data. By default, enough to search on; for a PDE, within `effort`."""
-    kind, count, shrink = model.problem.kind, len(data.experiments), 1.0
-    least = _LEAST_IN_PDE[0] if kind == PARTIAL else max(_LEAST_NODES / count, 24)
+    kind = model.problem.kind
+    count = len(data.experiments)
+    shrink = 1.0
+    least = _LEAST_PDE_TIMES if kind == PARTIAL else max(_LEAST_NODES / count, _LEAST_IN_EXPERIMENT)
     if kind == PARTIAL:  # scattered points do not each need a line of the grid
         shrink = max(resolution(data, e)[0] / len(np.unique(data.times[data.experiment == e])) for e in range(count))
     if refine and len(np.unique(data.times)) * refine * (refine if kind == PARTIAL else 1) > _MOST_NODES:
@@ -130,24 +148,25 @@ def search_grid(
             else:
                 panels.append(_onwards(times, refine, least / len(SCHEMES[scheme]), shrink, uneven))
             positions.append(
-                _across(data.positions[own], data.ends[e], refine, _LEAST_IN_PDE[1], shrink)
+                _across(data.positions[own], data.ends[e], refine, _LEAST_PDE_POSITIONS, shrink)
                 if kind == PARTIAL
                 else np.zeros(1)
             )
-        grid = Grid(model, scheme, panels, positions)
-        if kind != PARTIAL or refine or grid.effort <= effort or shrink < 1e-4:
+        grid = Grid(model=model, scheme=scheme, panels=panels, positions=positions)
+        if kind != PARTIAL or refine or grid.effort <= effort or shrink < _LEAST_SHRINK:
             return grid
-        shrink *= 0.9
+        shrink *= _SHRINK
 
 
 def _onwards(times: Floats, refine: int | None, wanted: float, shrink: float, uneven: bool) -> Floats:
+    """The edges of about `wanted` panels in time, through the share `shrink` of the data's times."""
     if (kept := max(round(len(times) * shrink), round(wanted) + 1)) < len(times):
         times = times[np.linspace(0, len(times) - 1, kept).round().astype(int)]
     # Evenly in time and evenly between data, so that a long gap and an early transient both get nodes.
-    shares = np.maximum(np.diff(times) / np.ptp(times), 0.7 / (len(times) - 1))
+    shares = np.maximum(np.diff(times) / np.ptp(times), _LEAST_SHARE / (len(times) - 1))
     edges = divided(times, refine or np.maximum(np.round(wanted * shares), 1).astype(np.int64))
     if uneven:  # each panel is cut once more, no two alike
-        cuts = 0.35 + 0.3 * (0.618034 * np.arange(len(edges) - 1) % 1)
+        cuts = _CUT_FROM + _CUT_RANGE * (_GOLDEN * np.arange(len(edges) - 1) % 1)
         edges = np.union1d(edges, edges[:-1] + np.diff(edges) * cuts)
     return edges
 
@@ -155,10 +174,11 @@ def _onwards(times: Floats, refine: int | None, wanted: float, shrink: float, un
 def _across(places: Floats, ends: Floats, refine: int | None, least: int, shrink: float) -> Floats:
     """Finite differences want even steps, so uneven data get an even grid, which is interpolated to them."""
     edges = np.union1d(places, ends)
-    gaps, kept = np.diff(edges), max(round((len(edges) - 1) * shrink), least)
-    if kept < len(gaps) or gaps.max() > 1.001 * gaps.min():
+    gaps = np.diff(edges)
+    kept = max(round((len(edges) - 1) * shrink), least)
+    if kept < len(gaps) or gaps.max() > _EVEN * gaps.min():
         edges = np.linspace(ends[0], ends[1], min(kept, len(gaps)) + 1)
-    edges = divided(edges, refine or -(-least // (len(edges) - 1)))
+    edges = divided(edges, refine or math.ceil(least / (len(edges) - 1)))
     if len(edges) < _LEAST_FOR_STENCILS:
         raise InputError(f"Finite differences need {_LEAST_FOR_STENCILS} nodes, not {len(edges)}. Raise --refine.")
     return edges

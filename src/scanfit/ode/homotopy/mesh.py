@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.formula.compile import Compiled
-from scanfit.ode.homotopy.arrays import Mesh, Stencils, System
+from scanfit.ode.homotopy.arrays import Mesh, Stencils, System, Targets
 from scanfit.ode.homotopy.grid import SCHEMES, Grid
 from scanfit.ode.homotopy.stencils import Axis
 from scanfit.ode.homotopy.targets import bend_rows, build_targets, initial_profiles
 from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, PARTIAL
 from scanfit.ode.problem.domain import FREE, NO_FLUX
-from scanfit.ode.problem.model import Model
+from scanfit.ode.problem.model import CompiledModel
 from scanfit.runtime.arrays import Array, Floats, Ints
 
 
@@ -28,45 +28,57 @@ class Section(NamedTuple):
     given: Ints
 
 
-def section_of(model: Model, axis: Axis, accuracy: int) -> Section:
+def section_of(model: CompiledModel, axis: Axis, accuracy: int) -> Section:
     """An equation of order m leaves m values open at the ends, unless their flux is zero or the axis is a ring."""
-    problem, n, in_space = model.problem, len(axis), model.problem.kind != BOUNDARY_VALUE
-    solved, given = np.ones((len(model.states), n), bool), np.full((len(model.states), n), -1)
+    problem = model.problem
+    n = len(axis)
+    in_space = model.problem.kind != BOUNDARY_VALUE
+    solved = np.ones((len(model.states), n), bool)
+    given = np.full((len(model.states), n), -1)
     styles = {}
     for i, state in enumerate(model.states):
-        order = max(model.orders[i], not in_space)
+        order = model.orders[i] if in_space else max(model.orders[i], 1)
         left, right = (side[state] for side in problem.boundaries.sides)
-        mirrored = left == NO_FLUX and order >= 2 - in_space, right == NO_FLUX and order >= 2 - in_space
+        has_flux = order >= (1 if in_space else 2)
+        mirrored = left == NO_FLUX and has_flux, right == NO_FLUX and has_flux
         # Central differences of a first-order equation would leave a sawtooth free.
-        styles[state] = mirrored, int(order == 1 and not in_space)
-        lacking = [(order + 1) // 2, (order + in_space) // 2]
+        lag = 1 if order == 1 and not in_space else 0
+        styles[state] = mirrored, lag
+        # An odd order lacks one more at the left; or in space at both, since either may be the inflow.
+        lacking = (order + 1) // 2, (order + 1) // 2 if in_space else order // 2
         for side, (end, node, inwards) in enumerate(((left, 0, 1), (right, n - 1, -1))):
             outflow = in_space and order == 1 and end == FREE and model.end_of[1 - side, i] >= 0
             count = 0 if axis.periodic or mirrored[side] or outflow else lacking[side]
             given[i, node] = model.end_of[side, i]
-            solved[i, node + inwards * np.arange(max(count, in_space and given[i, node] >= 0))] = False
+            if in_space and given[i, node] >= 0:
+                count = max(count, 1)
+            solved[i, node + inwards * np.arange(count)] = False
     return Section(
-        [axis.derivative(order, accuracy, *styles[state]) for state, order in problem.derivatives.values()],
-        [axis.derivative(1, accuracy, *styles[state]) for state in model.states if problem.kind == BOUNDARY_VALUE],
-        solved,
-        given,
+        derivatives=[axis.derivative(order, accuracy, *styles[state]) for state, order in problem.derivatives.values()],
+        first_derivatives=[
+            axis.derivative(1, accuracy, *styles[state]) for state in model.states if problem.kind == BOUNDARY_VALUE
+        ],
+        solved=solved,
+        given=given,
     )
 
 
 def _marching(times: Floats, scheme: str) -> tuple[tuple[Ints, Floats], tuple[Ints, Floats]]:
     """The difference quotient and the quadrature of the step that ends at each time."""
     steps, own = SCHEMES[scheme], np.arange(len(times))
-    turn, rate = (own - 1) % len(steps), np.append(0.0, 1 / np.diff(times))
+    turn = (own - 1) % len(steps)
+    rate = np.append(0.0, 1 / np.diff(times))
     weights = np.array([weights for _, weights in steps])[turn].T
     base = np.maximum(own - np.array([back for back, _ in steps])[turn], 0)
     quotient = np.array([own, np.maximum(own - 1, 0)]), np.array([rate, -rate])
     return quotient, (base + np.arange(len(weights))[:, None], weights)
 
 
-def _laid_out(sums: list[tuple[Ints, Floats]], nodes: Ints, axis: int, width: int = 0) -> Stencils:
+def _laid_out(sums: list[tuple[Ints, Floats]], nodes: Ints, axis: int) -> Stencils:
     """Sums along one axis, repeated along the other and padded to one width. Shape (sums, width, times, positions)."""
-    width = max([len(near) for near, _ in sums], default=width)
-    out = Stencils(np.zeros((len(sums), width, *nodes.shape), np.uint32), np.zeros((len(sums), width, *nodes.shape)))
+    width = max([len(near) for near, _ in sums], default=0)
+    shape = len(sums), width, *nodes.shape
+    out = Stencils(nodes=np.zeros(shape, np.uint32), weights=np.zeros(shape))
     for s, (near, weights) in enumerate(sums):
         out.nodes[s] = nodes
         out.nodes[s, : len(near)] = np.moveaxis(nodes[:, near], 0, 1) if axis else nodes[near]
@@ -74,20 +86,38 @@ def _laid_out(sums: list[tuple[Ints, Floats]], nodes: Ints, axis: int, width: in
     return out
 
 
-def _experiment_arrays(grid: Grid, data: Data | None, e: int) -> list[Array]:
-    """The last two axes of each are the times and the positions."""
-    model, (time, space), nodes, kind = grid.model, grid.axes[e], grid.nodes[e], grid.model.problem.kind
-    nx, across = len(model.states), int(kind != BOUNDARY_VALUE)
-    section = section_of(model, space if across else time, grid.accuracy)
-    solved, given = (
-        np.broadcast_to(np.expand_dims(each, 2 - across), (nx, *nodes.shape)).copy() for each in section[2:]
-    )
-    if across:
+class _Patch(NamedTuple):
+    """One experiment's part of a `Mesh`. The last two axes of each array are the times and the positions."""
+
+    coordinates: Floats
+    quotients: Stencils
+    quadrature: Stencils
+    derivatives: Stencils
+    sides: Array
+    given: Ints
+
+
+def _patch(grid: Grid, data: Data | None, e: int) -> _Patch:
+    model, nodes = grid.model, grid.nodes[e]
+    time, space = grid.axes[e]
+    kind, nx = model.problem.kind, len(model.states)
+    marches = kind != BOUNDARY_VALUE
+    bounded_axis = 1 if marches else 0  # the boundaries are in space, or else in time
+    section = section_of(model, space if marches else time, grid.accuracy)
+
+    def repeated(values: Array) -> Array:
+        along_other = values[:, None, :] if marches else values[:, :, None]
+        return np.broadcast_to(along_other, (nx, *nodes.shape)).copy()
+
+    solved = repeated(section.solved)
+    given = repeated(section.given)
+    if marches:
         quotient, quadrature = _marching(time.points, grid.scheme)
         quotients = [quotient] * nx
         solved[:, 0] = False
     else:
-        quotients, quadrature = section.first_derivatives, (np.arange(len(time))[None], np.ones((1, len(time))))
+        quotients = section.first_derivatives
+        quadrature = (np.arange(len(time))[None], np.ones((1, len(time))))
     given[:, 0] = np.where(given[:, 0] >= 0, given[:, 0], model.start_of[e][:, None])
     equations = _laid_out(quotients, nodes, 0), _laid_out([quadrature] * nx, nodes, 0)
     for stencils in equations:
@@ -97,42 +127,48 @@ def _experiment_arrays(grid: Grid, data: Data | None, e: int) -> list[Array]:
     if kind == PARTIAL:
         coordinates += [space.points, *initial_profiles(model, data, e, space.points)]
         sides.append(np.moveaxis(nodes[:, space.sides()], 0, 1))
-    return [
-        np.array([np.broadcast_to(row, nodes.shape) for row in coordinates]),
-        *equations[0],
-        *equations[1],
-        *_laid_out(section.derivatives, nodes, across),
-        np.array(sides, np.uint32),
-        given,
-    ]
+    return _Patch(
+        coordinates=np.array([np.broadcast_to(row, nodes.shape) for row in coordinates]),
+        quotients=equations[0],
+        quadrature=equations[1],
+        derivatives=_laid_out(section.derivatives, nodes, bounded_axis),
+        sides=np.array(sides, np.uint32),
+        given=given,
+    )
 
 
 def build_mesh(grid: Grid, data: Data | None) -> Mesh:
     """The data are needed only for initial profiles that are taken from them."""
+    patches = [_patch(grid, data, e) for e in range(len(grid.nodes))]
     order = np.argsort(np.concatenate([nodes.ravel() for nodes in grid.nodes]))
-    coordinates, *sums, sides, given = (
-        np.concatenate([part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts], -1).take(
-            order, -1
+
+    def by_node(parts: list[Array]) -> Array:
+        flat = [part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts]
+        return np.asarray(np.concatenate(flat, -1).take(order, -1))
+
+    def joined(parts: list[Stencils]) -> Stencils:
+        return Stencils(
+            nodes=by_node([part.nodes for part in parts]), weights=by_node([part.weights for part in parts])
         )
-        for parts in zip(*(_experiment_arrays(grid, data, e) for e in range(len(grid.nodes))), strict=True)
-    )
+
+    given = by_node([patch.given for patch in patches])
     counts = [nodes.size for nodes in grid.nodes]
     first = np.cumsum([0, *counts])
-    last_given = np.maximum.reduceat(np.arange(1, first[-1] + 1) * (given >= 0).any(axis=0), first[:-1])
+    after_given = np.where((given >= 0).any(axis=0), np.arange(1, first[-1] + 1), 0)
     span = max(np.ptp(time.edges) for time, _ in grid.axes)
     return Mesh(
-        coordinates,
-        first,
-        np.repeat(np.arange(len(counts)), counts),
-        Stencils(*sums[:2]),
-        Stencils(*sums[2:4]),
-        Stencils(*sums[4:]),
-        sides,
-        np.array([span, *np.max([nodes.shape for nodes in grid.nodes], axis=0)], float),
-        given.T.ravel(),
-        np.maximum(last_given, first[:-1]),
-        np.tile(grid.model.lower, first[-1]),
-        np.tile(grid.model.upper, first[-1]),
+        coordinates=by_node([patch.coordinates for patch in patches]),
+        first=first,
+        experiment=np.repeat(np.arange(len(counts)), counts),
+        quotients=joined([patch.quotients for patch in patches]),
+        quadrature=joined([patch.quadrature for patch in patches]),
+        derivatives=joined([patch.derivatives for patch in patches]),
+        sides=by_node([patch.sides for patch in patches]),
+        sizes=np.array([span, *np.max([nodes.shape for nodes in grid.nodes], axis=0)], float),
+        given=given.T.ravel(),
+        given_until=np.maximum(np.maximum.reduceat(after_given, first[:-1]), first[:-1]),
+        lower=np.tile(grid.model.lower, first[-1]),
+        upper=np.tile(grid.model.upper, first[-1]),
     )
 
 
@@ -151,19 +187,22 @@ def build_system(grid: Grid, data: Data, interpolate: bool = True, sizes: Floats
     mesh = build_mesh(grid, data)
     bends = bend_rows(grid, data, left_open(mesh), sizes) if sizes is not None and grid.model.problem.space else []
     targets = build_targets(grid, data, interpolate, bends)
-    own = np.arange(len(mesh.times))
-    near = np.vstack([own, *mesh.derivatives.nodes])
-    first, last = near.min(axis=0)[mesh.quadrature.nodes], near.max(axis=0)[mesh.quadrature.nodes]
-    spans = np.maximum(last.max(axis=1), mesh.quotients.nodes.max(axis=1)) - np.minimum(
-        first.min(axis=1), mesh.quotients.nodes.min(axis=1)
-    )
-    span = max(spans[~unsolved(mesh).T].max(), np.ptp(targets.at.nodes[0], axis=0).max())
-    return System(grid.model.equations, mesh, targets, grid.model.limits, (int(span) + 1) * len(grid.model.states) - 1)
+    reach = (_widest_span(mesh, targets) + 1) * len(grid.model.states) - 1
+    return System(equations=grid.model.equations, mesh=mesh, targets=targets, limits=grid.model.limits, reach=reach)
+
+
+def _widest_span(mesh: Mesh, targets: Targets) -> int:
+    """The furthest apart that two nodes in one equation or target are."""
+    in_slope = np.vstack([np.arange(len(mesh.times)), *mesh.derivatives.nodes])
+    first = np.minimum(in_slope.min(axis=0)[mesh.quadrature.nodes].min(axis=1), mesh.quotients.nodes.min(axis=1))
+    last = np.maximum(in_slope.max(axis=0)[mesh.quadrature.nodes].max(axis=1), mesh.quotients.nodes.max(axis=1))
+    return int(max((last - first)[~unsolved(mesh).T].max(), np.ptp(targets.at.nodes[0], axis=0).max()))
 
 
 def loosened(system: System, slack: float) -> System:
     """With wider bounds on the states that have equations."""
-    mesh, wider = system.mesh, np.where(unsolved(system.mesh).ravel(), 0.0, slack)
+    mesh = system.mesh
+    wider = np.where(unsolved(system.mesh).ravel(), 0.0, slack)
     return system._replace(mesh=mesh._replace(lower=mesh.lower - wider, upper=mesh.upper + wider))
 
 
@@ -173,28 +212,28 @@ def applied(stencils: Stencils, rows: Floats) -> Floats:
     return np.asarray(np.where(stencils.weights != 0, terms, 0.0).sum(axis=1))
 
 
-def inputs_on(model: Model, mesh: Mesh, states: Floats) -> Floats:
+def inputs_on(model: CompiledModel, mesh: Mesh, states: Floats) -> Floats:
     """What the formulas see at each node, for states of shape (nodes, states)."""
     return np.vstack([states.T, applied(mesh.derivatives, states.T[model.equations.derived]), mesh.coordinates])
 
 
-def slopes_on(model: Model, mesh: Mesh, free: Floats, states: Floats) -> Floats:
+def slopes_on(model: CompiledModel, mesh: Mesh, free: Floats, states: Floats) -> Floats:
     return _evaluated(model.slope, model, mesh, free, states)
 
 
-def observed_on(model: Model, mesh: Mesh, free: Floats, states: Floats) -> Floats:
+def observed_on(model: CompiledModel, mesh: Mesh, free: Floats, states: Floats) -> Floats:
     return _evaluated(model.observe, model, mesh, free, states)[: len(model.observables)]
 
 
-def _evaluated(function: Compiled, model: Model, mesh: Mesh, free: Floats, states: Floats) -> Floats:
+def _evaluated(function: Compiled, model: CompiledModel, mesh: Mesh, free: Floats, states: Floats) -> Floats:
     parts = np.split(inputs_on(model, mesh, states), mesh.first[1:-1], axis=1)
     return np.hstack([function(part, model.slot_values(free, e)) for e, part in enumerate(parts)])
 
 
-def fitted_on(model: Model, system: System, free: Floats, states: Floats) -> Floats:
+def fitted_on(model: CompiledModel, system: System, free: Floats, states: Floats) -> Floats:
     """A solution's value at each measurement."""
-    targets, observed = system.targets, observed_on(model, system.mesh, free, states)
+    targets = system.targets
+    observed = observed_on(model, system.mesh, free, states)
     own = np.flatnonzero(targets.observable[: targets.n_measured] < len(observed))
-    return np.asarray(
-        (targets.at.weights[0][:, own] * observed[targets.observable[own], targets.at.nodes[0][:, own]]).sum(axis=0)
-    )
+    at_nodes = observed[targets.observable[own], targets.at.nodes[0][:, own]]
+    return np.asarray((targets.at.weights[0][:, own] * at_nodes).sum(axis=0))

@@ -7,8 +7,11 @@ import numpy as np
 
 from scanfit.runtime.arrays import Floats, Ints
 
+_ROUNDING = 1e-12  # of the largest coordinate: a place this near a node is on it
+
 
 def divided(edges: Floats, pieces: int | Ints) -> Floats:
+    """The edges, with each gap cut into so many equal pieces."""
     counts = np.broadcast_to(pieces, len(edges) - 1)
     shares = (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)) / np.repeat(counts, counts)
     return np.append(np.repeat(edges[:-1], counts) + shares * np.repeat(np.diff(edges), counts), edges[-1])
@@ -34,7 +37,7 @@ class Axis:
         return self.edges[:-1] if self.periodic else self.edges
 
     def __len__(self) -> int:
-        return len(self.edges) - self.periodic
+        return len(self.points)
 
     def _window(self, first: Ints, width: int, mirrored: tuple[bool, bool] = (False, False)) -> tuple[Ints, Floats]:
         """So many nodes from each first one on, and where they lie. At an end a window wraps, reflects or shifts."""
@@ -42,7 +45,7 @@ class Axis:
         if self.periodic:
             turns, nodes = np.divmod(first + np.arange(width)[:, None], n)
             return nodes, edges[nodes] + turns * (edges[-1] - edges[0])
-        index = np.clip(first, -n * mirrored[0], n if mirrored[1] else n - width) + np.arange(width)[:, None]
+        index = np.clip(first, -n if mirrored[0] else 0, n if mirrored[1] else n - width) + np.arange(width)[:, None]
         ends = np.clip(index, 0, n - 1)
         nodes = 2 * ends - index
         return nodes, np.where(nodes == ends, edges[nodes], 2 * edges[ends] - edges[nodes])
@@ -56,7 +59,7 @@ class Axis:
     def interpolation(self, at: Floats, width: int) -> tuple[Ints, Floats]:
         """By local polynomials; or simply by the nearest nodes, if every place is on one."""
         nearest = np.searchsorted((self.edges[1:] + self.edges[:-1]) / 2, at)
-        if (np.abs(self.edges[nearest] - at) <= 1e-12 * np.abs(self.edges).max()).all():
+        if (np.abs(self.edges[nearest] - at) <= _ROUNDING * np.abs(self.edges).max()).all():
             return nearest[None] % len(self), np.ones((1, len(at)))
         distinct, which = np.unique(at, return_inverse=True)
         width = min(width, len(self))

@@ -7,6 +7,9 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.checkpoint import Outcome
 
 _MOST_STATES = 2_000_000  # held at a time
+_RANK_TOLERANCE = 1e-8  # a smaller singular value is a direction that the fit does not use
+_MOST_LEVERAGE = 0.99  # a point that is fitted exactly has no residual to scale up
+_TAIL = 0.025  # on each side of a 95% interval
 
 
 def resampled_fits(limit: Limit, solution: Solution, df: int, count: int, rng: np.random.Generator) -> Floats:
@@ -20,9 +23,10 @@ def resampled_fits(limit: Limit, solution: Solution, df: int, count: int, rng: n
         return np.empty((0, len(solution.free)))
     lengths = np.linalg.norm(solution.jacobian, axis=0)
     left, values, _ = np.linalg.svd(solution.jacobian / np.where(lengths > 0, lengths, 1), full_matrices=False)
-    leverage = np.minimum(np.sum(left[:, values > 1e-8] ** 2, axis=1), 0.99)
+    leverage = np.minimum(np.sum(left[:, values > _RANK_TOLERANCE] ** 2, axis=1), _MOST_LEVERAGE)
     residuals = (data.values - solution.fitted) * np.sqrt(data.weights / (1 - leverage))
-    residuals *= np.sqrt((len(residuals) - len(solution.free)) / df) if df > 0 else 1.0  # for the fitted profiles
+    if df > 0:  # the leverage leaves out the fitted profiles
+        residuals *= np.sqrt((len(residuals) - len(solution.free)) / df)
     pools = [np.flatnonzero(data.observable == j) for j in range(len(data.observables))]
     key = int(rng.integers(2**63))
 
@@ -49,5 +53,5 @@ def intervals(samples: Floats, df: int) -> Floats:
     kept = samples[~np.isnan(samples).any(axis=1)]
     if len(kept) < 2:
         return np.full((samples.shape[1], 2), np.nan)
-    tail = ndtr(stdtrit(max(df, 1), 0.025))
+    tail = ndtr(stdtrit(max(df, 1), _TAIL))
     return np.asarray(np.quantile(kept, [tail, 1 - tail], axis=0, method="weibull").T.copy())

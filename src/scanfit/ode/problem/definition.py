@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,9 @@ from scanfit.io.settings import Settings
 from scanfit.ode.problem.domain import NO_FLUX, derivative_names, first_order, read_boundaries
 from scanfit.runtime.errors import InputError, listing, unknown
 
-INITIAL_VALUE, BOUNDARY_VALUE, PARTIAL = "initial-value", "boundary-value", "partial"
+INITIAL_VALUE = "initial-value"
+BOUNDARY_VALUE = "boundary-value"
+PARTIAL = "partial"
 WEIGHTS = ("normalised", "none", "range")
 _SECTIONS = (
     "data",
@@ -81,16 +83,7 @@ class Problem(Settings):
         self._read({name: self.table(settings.get(name, {}), (), name) for name in _SECTIONS})
 
     def _read(self, sections: dict[str, dict[str, Any]]) -> None:
-        self.data = self.table(sections["data"], _DATA_KEYS, "data")
-        for key in ("file", "dataset", "time", "space", "experiment"):
-            if not isinstance(self.data.get(key, ""), str | os.PathLike):
-                raise InputError(f"{self.at('data', key)}: this must be text in quotation marks.")
-        self.time = str(self.data.get("time", "t"))
-        self.space = str(self.data["space"]) if "space" in self.data else None
-        self.coordinates = [self.time, self.space] if self.space else [self.time]
-        self.initial_time = (
-            self.number(self.data["initial_time"], "data", "initial_time") if "initial_time" in self.data else None
-        )
+        self._read_data(sections["data"])
         fit = self.table(sections["fit"], ("weights", "constraints"), "fit")
         self.weights = str(fit.get("weights", "normalised")).replace("normalized", "normalised")
         if self.weights not in WEIGHTS:
@@ -121,15 +114,19 @@ class Problem(Settings):
         self.equations = {name: self._term(text, "equations", name) for name, text in equations.items()}
         used = {name for term in self.equations.values() for name in term.names}
         self.derivatives = {name: meaning for name, meaning in spellings.items() if name in used}
-        self.kind = (
-            PARTIAL if self.space else BOUNDARY_VALUE if self.derivatives or sections["boundaries"] else INITIAL_VALUE
-        )
+        if self.space:
+            self.kind = PARTIAL
+        elif self.derivatives or sections["boundaries"]:
+            self.kind = BOUNDARY_VALUE
+        else:
+            self.kind = INITIAL_VALUE
         if self.function and self.kind != INITIAL_VALUE:
             raise InputError("A Python function serves only for initial-value problems. Write the equations as text.")
         self._read_states(state_names, sections["states"])
         self.boundaries = read_boundaries(self, sections["boundaries"], state_names, self._given)
-        for side in self.boundaries.sides if self.kind == BOUNDARY_VALUE else ():
-            side |= {f"{name}'": number_term(0) for name in side if side[name] == NO_FLUX and f"{name}'" in side}
+        if self.kind == BOUNDARY_VALUE:  # where the derivative is a state, no flux gives it a value
+            for side in self.boundaries.sides:
+                side |= {f"{name}'": number_term(0) for name in side if side[name] == NO_FLUX and f"{name}'" in side}
         self.observables = {name: self._observable(name, entry) for name, entry in sections["observables"].items()}
         self.experiments = {name: self._experiment(name, entry) for name, entry in sections["experiments"].items()}
         texts = fit.get("constraints", [])
@@ -137,11 +134,28 @@ class Problem(Settings):
             side for text in ([texts] if isinstance(texts, str) else texts) for side in self._inequalities(str(text))
         ]
 
-    def _quantity(self, entry: Mapping[str, Any], *keys: str) -> Quantity:
-        low, high = (
-            self.number(entry.get(key, usual), *keys, key, infinite=True)
-            for key, usual in (("min", -math.inf), ("max", math.inf))
+    def _read_data(self, section: dict[str, Any]) -> None:
+        self.data = self.table(section, _DATA_KEYS, "data")
+        for key in ("file", "dataset", "time", "space", "experiment"):
+            if not isinstance(self.data.get(key, ""), str | os.PathLike):
+                raise InputError(f"{self.at('data', key)}: this must be text in quotation marks.")
+        columns = self.data.get("columns", [])
+        if (
+            isinstance(columns, str)
+            or not isinstance(columns, Iterable)
+            or not all(isinstance(name, str) for name in columns)
+        ):
+            raise InputError(f'{self.at("data", "columns")}: this must be a list of names, such as ["t", "x"].')
+        self.time = str(self.data.get("time", "t"))
+        self.space = str(self.data["space"]) if "space" in self.data else None
+        self.coordinates = [self.time, self.space] if self.space else [self.time]
+        self.initial_time = (
+            self.number(self.data["initial_time"], "data", "initial_time") if "initial_time" in self.data else None
         )
+
+    def _quantity(self, entry: Mapping[str, Any], *keys: str) -> Quantity:
+        low = self.number(entry.get("min", -math.inf), *keys, "min", infinite=True)
+        high = self.number(entry.get("max", math.inf), *keys, "max", infinite=True)
         if low > high or low == math.inf or high == -math.inf:
             raise InputError(f"{self.at(*keys)}: the bounds are crossed: min is {low:g} and max is {high:g}.")
         guess = entry.get("guess")
@@ -153,7 +167,7 @@ class Problem(Settings):
             if len(ends) != 2 or ends[0] > ends[1] or ends[1] < low or ends[0] > high:
                 raise InputError(f"{self.at(*keys)}: guess must be a number or a range [low, high] within the bounds.")
             guess = max(ends[0], low), min(ends[1], high)
-        return Quantity(low, high, guess, bool(entry.get("private", False)))
+        return Quantity(low=low, high=high, guess=guess, private=bool(entry.get("private", False)))
 
     def _check_distinct(self, state_names: Sequence[str], sections: Mapping[str, Mapping[str, Any]]) -> None:
         if self.space == self.time:
@@ -198,7 +212,7 @@ class Problem(Settings):
         for name in term.names:
             if name not in (*self._known, *self._derivatives):
                 defined = [key for key, meant in self._definitions.items() if meant.kind != "name"]
-                hint = " A PDE needs `space` under [data]." * bool(re.search(r"_x+$", name) and not self.space)
+                hint = " A PDE needs `space` under [data]." if re.search(r"_x+$", name) and not self.space else ""
                 raise InputError(f"{self.at(*keys)}: {unknown('name', name, [*self._known, *defined])}{hint}")
         return term
 
@@ -209,9 +223,8 @@ class Problem(Settings):
     def _given(self, value: Any, *keys: str) -> Term:
         term = self._term(value, *keys)
         what = "a boundary" if keys[0] == "boundaries" else "an initial"
-        self._restrict(
-            term, self.coordinates * bool(self.space), f"{what} value may use parameters and constants, but not", keys
-        )
+        allowed = self.coordinates if self.space else []
+        self._restrict(term, allowed, f"{what} value may use parameters and constants, but not", keys)
         return term
 
     def _initial(self, state: str, value: Any, *keys: str) -> Term | None:
@@ -263,10 +276,10 @@ class Problem(Settings):
         )
         initial = self.table(entry.get("initial", {}), list(self.states), *keys, "initial")
         return Experiment(
-            {key: self.number(value, *keys, "constants", key) for key, value in constants.items()},
-            {key: self._initial(key, value, *keys, "initial", key) for key, value in initial.items()},
-            self.number(entry["initial_time"], *keys, "initial_time") if "initial_time" in entry else None,
-            str(entry["file"]) if "file" in entry else None,
+            constants={key: self.number(value, *keys, "constants", key) for key, value in constants.items()},
+            initial={key: self._initial(key, value, *keys, "initial", key) for key, value in initial.items()},
+            initial_time=self.number(entry["initial_time"], *keys, "initial_time") if "initial_time" in entry else None,
+            file=str(entry["file"]) if "file" in entry else None,
         )
 
     def _inequalities(self, text: str) -> list[Term]:

@@ -8,7 +8,9 @@ from scanfit.formula.parse import Term
 from scanfit.io.settings import Settings
 from scanfit.runtime.errors import InputError
 
-FREE, NO_FLUX, PERIODIC = "free", "no-flux", "periodic"
+FREE = "free"
+NO_FLUX = "no-flux"
+PERIODIC = "periodic"
 HIGHEST_ORDER = 4
 _SPELLINGS = {"free": FREE, "periodic": PERIODIC} | dict.fromkeys(("no-flux", "no flux", "no_flux", "noflux"), NO_FLUX)
 
@@ -79,4 +81,4 @@ def read_boundaries(
             f'{settings.at("boundaries")}: a periodic domain needs `both = "periodic"` and its ends as '
             "`at = [low, high]`, and nothing else."
         )
-    return Boundaries(sides, periodic, at)
+    return Boundaries(sides=sides, periodic=periodic, at=at)

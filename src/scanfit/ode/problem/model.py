@@ -12,8 +12,12 @@ from scanfit.formula.parse import Term, name_term
 from scanfit.ode.problem.definition import INITIAL_VALUE, Experiment, Problem, Quantity, profile_name
 from scanfit.ode.problem.equations import Equations
 from scanfit.optimize.constraints import Limits
-from scanfit.runtime.arrays import Floats
+from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, listing
+
+_PROBES = 64  # random points, over six decades, at which a derivative's coefficient is looked for
+_LINEAR_RELATIVE, _LINEAR_ABSOLUTE = 1e-7, 1e-9  # an inequality is linear if it departs by no more than rounding
+_INFEASIBLE = 2  # a status of SciPy's linprog
 
 
 def initial_name(state: str) -> str:
@@ -41,7 +45,7 @@ def _guarded(term: Term, problem: Problem) -> Term:
     return Term(term.kind, tuple(arguments), term.value, term.text)
 
 
-class Model:
+class CompiledModel:
     """The free values come first in one vector, and the fixed ones after them.
 
     Formulas see one experiment's *slots*: the parameters, the constants, and each state's initial
@@ -54,61 +58,89 @@ class Model:
     def __init__(
         self, problem: Problem, experiments: Sequence[str], observables: Mapping[str, Term], notes: Notes
     ) -> None:
-        self.problem, self.experiments, self.observables = problem, list(experiments), dict(observables)
+        self.problem = problem
+        self.experiments = list(experiments)
+        self.observables = dict(observables)
         self.states = list(problem.states)
         self.lower, self.upper = np.array([[state.low, state.high] for state in problem.states.values()]).T.copy()
         self.slot_names = [*problem.parameters, *problem.constants, *map(initial_name, self.states)]
         self.free: dict[str, Quantity] = {}
         self.state_of: dict[str, tuple[int, int]] = {}  # of a fitted initial value: its experiment and state
-        fixed: list[float] = []
-        starts: dict[Term, int] = {}
-        slots, start_of = [], []
+        self._start_numbers: dict[Term, int] = {}
+        sources, start_of = [], []
         for number, name in enumerate(experiments):
-            own, suffix = (
-                problem.experiments.get(name, Experiment()),
-                f"[{name}]" if len(experiments) > 1 else "",
-            )
-            sources: list[str | float] = []
-            for key, quantity in problem.parameters.items():
-                label = key + suffix * quantity.private
-                sources.append(own.constants.get(key, quantity.low if quantity.low == quantity.high else label))
-                self.free |= {label: quantity} if sources[-1] == label else {}
-            sources += [own.constants.get(key, value) for key, value in problem.constants.items()]
-            for i, state in enumerate(self.states):
-                term, label = own.initial.get(state, problem.initial[state]), initial_name(state) + suffix
-                if term is None and problem.kind != INITIAL_VALUE:
-                    sources.append(0.0)
-                    start_of.append(-1)
-                    continue
-                if term is None:
-                    self.free[label], self.state_of[label] = problem.states[state], (number, i)
-                sources.append(label if term is None else 0.0 if term.names else float(term.evaluate({})))
-                start_of.append(
-                    starts.setdefault(
-                        term if term is not None and term.names else name_term(initial_name(state)),
-                        len(starts),
-                    )
-                )
-            slots.append(sources)
+            own = problem.experiments.get(name, Experiment())
+            suffix = f"[{name}]" if len(experiments) > 1 else ""
+            parameters = self._parameter_sources(own, suffix)
+            constants = [own.constants.get(key, value) for key, value in problem.constants.items()]
+            initial, formulas = self._initial_sources(own, suffix, number)
+            sources.append([*parameters, *constants, *initial])
+            start_of.append(formulas)
         self.names = [name for name in self.free if name not in self.state_of] + list(self.state_of)
-        self.slots = np.zeros((len(experiments), len(self.slot_names)), np.int64)
-        for (number, slot), source in np.ndenumerate(np.array(slots, object)):
-            self.slots[number, slot] = (
-                self.names.index(source) if isinstance(source, str) else len(self.names) + len(fixed)
-            )
-            fixed += [] if isinstance(source, str) else [source]
-        self.end_of = np.array(
-            [
-                [starts.setdefault(end, len(starts)) if isinstance(end, Term) else -1 for end in side.values()]
-                for side in problem.boundaries.sides
-            ]
-        )
-        self.fixed, self.starts = np.array(fixed, float), list(starts)
-        self.profiled = [state for state in self.states if name_term(profile_name(state)) in starts]
+        self.slots, self.fixed = self._places(sources)
+        self.start_of = np.array(start_of)
+        ends = [side.values() for side in problem.boundaries.sides]
+        self.end_of = np.array([[self._start(end) if isinstance(end, Term) else -1 for end in side] for side in ends])
+        self.starts = list(self._start_numbers)
+        self.profiled = [state for state in self.states if name_term(profile_name(state)) in self._start_numbers]
         self.inputs = [*self.states, *problem.derivatives, *problem.coordinates, *map(profile_name, self.profiled)]
-        self.start_of = np.array(start_of).reshape(len(experiments), -1)
         self._compile(notes)
         self.limits, self.orders = self._limits(), self._orders()
+
+    def _start(self, term: Term) -> int:
+        """The number of a formula among `starts`, to which it is added if it is new."""
+        return self._start_numbers.setdefault(term, len(self._start_numbers))
+
+    def _parameter_sources(self, experiment: Experiment, suffix: str) -> list[str | float]:
+        """A slot's source is the name of a free value, or a fixed number."""
+        sources: list[str | float] = []
+        for name, quantity in self.problem.parameters.items():
+            if name in experiment.constants:
+                sources.append(experiment.constants[name])
+            elif quantity.low == quantity.high:
+                sources.append(quantity.low)
+            else:
+                label = name + suffix if quantity.private else name
+                self.free[label] = quantity
+                sources.append(label)
+        return sources
+
+    def _initial_sources(self, experiment: Experiment, suffix: str, number: int) -> tuple[list[str | float], list[int]]:
+        """For each state, the source of its slot, and which of `starts` gives its initial value."""
+        sources: list[str | float] = []
+        formulas = []
+        for i, state in enumerate(self.states):
+            term = experiment.initial.get(state, self.problem.initial[state])
+            own_slot = name_term(initial_name(state))
+            if term is None and self.problem.kind != INITIAL_VALUE:  # just one more unknown state
+                sources.append(0.0)
+                formulas.append(-1)
+            elif term is None:
+                label = initial_name(state) + suffix
+                self.free[label] = self.problem.states[state]
+                self.state_of[label] = number, i
+                sources.append(label)
+                formulas.append(self._start(own_slot))
+            elif term.names:
+                sources.append(0.0)
+                formulas.append(self._start(term))
+            else:  # a number goes in the slot, so that another needs no compiling
+                sources.append(float(term.evaluate({})))
+                formulas.append(self._start(own_slot))
+        return sources, formulas
+
+    def _places(self, sources: list[list[str | float]]) -> tuple[Ints, Floats]:
+        """Where in the vector each slot is, and the fixed values."""
+        slots = np.zeros((len(sources), len(self.slot_names)), np.int64)
+        fixed: list[float] = []
+        for e, own in enumerate(sources):
+            for slot, source in enumerate(own):
+                if isinstance(source, str):
+                    slots[e, slot] = self.names.index(source)
+                else:
+                    slots[e, slot] = len(self.names) + len(fixed)
+                    fixed.append(source)
+        return slots, np.array(fixed, float)
 
     def _compile(self, notes: Notes) -> None:
         problem, inputs = self.problem, self.inputs
@@ -119,7 +151,8 @@ class Model:
 
         # A PDE's states follow its observables, so that their roughness can be a target.
         observed = [*self.observables.values(), *map(name_term, self.states if problem.space else ())]
-        self.observe, self.start = compiled(observed), compiled(self.starts)
+        self.observe = compiled(observed)
+        self.start = compiled(self.starts)
         if problem.function is None:
             self.slope = compiled(list(problem.equations.values()))
             used = {
@@ -133,30 +166,43 @@ class Model:
             self.slope = _from_function(
                 problem.function, len(self.states), len(problem.parameters), len(problem.constants)
             )
-        functions = self.slope.pointwise, self.observe.pointwise, self.start.pointwise
         derived = np.array([self.states.index(state) for state, _ in problem.derivatives.values()], np.int64)
-        self.equations = Equations(*functions, self.slots, self.fixed, derived, len(self.states), len(self.names))
+        self.equations = Equations(
+            slope=self.slope.pointwise,
+            observe=self.observe.pointwise,
+            start=self.start.pointwise,
+            slots=self.slots,
+            fixed=self.fixed,
+            derived=derived,
+            n_states=len(self.states),
+            n_free=len(self.names),
+        )
 
     def _orders(self) -> list[int]:
         """Each state's highest derivative, less those whose coefficient is fixed at zero."""
-        rng, nx, orders = np.random.default_rng(0), len(self.states), dict.fromkeys(self.states, 0)
-        for e in range(len(self.experiments) if self.problem.derivatives else 0):
-            probes = rng.normal(size=(len(self.inputs), 64)) * 10 ** rng.uniform(-3, 3, 64)
+        rng = np.random.default_rng(0)
+        nx = len(self.states)
+        orders = dict.fromkeys(self.states, 0)
+        if not self.problem.derivatives:
+            return list(orders.values())
+        for e in range(len(self.experiments)):
+            probes = rng.normal(size=(len(self.inputs), _PROBES)) * 10 ** rng.uniform(-3, 3, _PROBES)
             slopes = self.slope.slopes(probes, self.slot_values(rng.uniform(0.5, 1.5, len(self.names)), e))
             for d, (state, order) in enumerate(self.problem.derivatives.values()):
-                orders[state] = max(orders[state], order * bool(slopes[:, nx + d].any()))
+                if slopes[:, nx + d].any():
+                    orders[state] = max(orders[state], order)
         return list(orders.values())
 
     def slot_values(self, free: Floats, experiment: int) -> Floats:
         return np.concatenate([free, self.fixed])[self.slots[experiment]]
 
     def initial_states(self, free: Floats, experiment: int) -> Floats:
-        return self.start(np.zeros((len(self.states) + 1, 1)), self.slot_values(free, experiment))[
-            self.start_of[experiment], 0
-        ]
+        starts = self.start(np.zeros((len(self.states) + 1, 1)), self.slot_values(free, experiment))
+        return starts[self.start_of[experiment], 0]
 
     def _limits(self) -> Limits:
         n, rows = len(self.names), []
+        # Zero and the unit vectors give an inequality's coefficients, and a few random points show if it is linear.
         probes = np.vstack([np.zeros(n), np.eye(n), np.random.default_rng(0).uniform(-9, 9, (3, n))])
         for term in self.problem.constraints:
             for experiment in range(len(self.experiments)):
@@ -166,8 +212,8 @@ class Model:
                 if not np.allclose(
                     probes @ normal + values[0],
                     values,
-                    rtol=1e-7,
-                    atol=1e-9 * np.abs(values).max(),
+                    rtol=_LINEAR_RELATIVE,
+                    atol=_LINEAR_ABSOLUTE * np.abs(values).max(),
                     equal_nan=False,
                 ):
                     raise InputError(
@@ -176,20 +222,17 @@ class Model:
                 if normal.any() or values[0] > 0:
                     rows.append([*normal, -values[0]])
         table = np.unique(np.array(rows).reshape(-1, n + 1), axis=0)
-        lower, upper = (
-            np.array([getattr(self.free[name], side) for name in self.names], float) for side in ("low", "high")
-        )
+        lower = np.array([self.free[name].low for name in self.names], float)
+        upper = np.array([self.free[name].high for name in self.names], float)
         if len(table):
             from scipy.optimize import linprog
 
-            if (
-                not n
-                or linprog(np.zeros(n), table[:, :n], table[:, n], bounds=np.column_stack([lower, upper])).status == 2
-            ):
+            bounds = np.column_stack([lower, upper])
+            if not n or linprog(np.zeros(n), table[:, :n], table[:, n], bounds=bounds).status == _INFEASIBLE:
                 raise InputError(
                     f"{self.problem.at('fit', 'constraints')}: no values meet all the inequalities and bounds."
                 )
-        return Limits(lower, upper, table[:, :n].copy(), table[:, n].copy())
+        return Limits(lower=lower, upper=upper, normals=table[:, :n].copy(), offsets=table[:, n].copy())
 
     def components(self) -> tuple[list[int], list[int]]:
         """A label for each free value and each state, shared by all that formulas or inequalities tie together."""
@@ -197,22 +240,29 @@ class Model:
 
         n, nx = len(self.names), len(self.states)
         links = np.zeros((n + nx, n + nx), bool)
+
+        def tie(members: list[int]) -> None:
+            links[members[:1], members] = True
+
+        def used(function: Compiled, output: int, member_of: Ints) -> list[int]:
+            first = function.pointwise.first
+            members = member_of[function.pointwise.variables[first[output] : first[output + 1]]]
+            return [member for member in members if member >= 0]
+
         for slots, starts in zip(self.slots, self.start_of, strict=True):
+            # Which free value or state each variable of the formulas is, or -1.
             varying = n + np.append(np.arange(nx), self.equations.derived)
-            node = np.concatenate(
-                [varying, np.full(len(self.inputs) - len(varying), -1), np.where(slots < n, slots, -1)]
-            )
-            for (_, first, variables), rows in (
-                (self.slope.pointwise, range(nx)),
-                *((self.start.pointwise, rows) for rows in (starts, *self.end_of)),
-                (self.observe.pointwise, range(len(self.observables))),
-            ):
-                for i, row in ((i, row) for i, row in enumerate(rows) if row >= 0):
-                    own = [] if variables is self.observe.pointwise.variables else [n + i]
-                    tied = [member for member in [*own, *node[variables[first[row] : first[row + 1]]]] if member >= 0]
-                    links[tied[:1], tied] = True
+            coordinates = np.full(len(self.inputs) - len(varying), -1)
+            member_of = np.concatenate([varying, coordinates, np.where(slots < n, slots, -1)])
+            for i in range(nx):
+                tie([n + i, *used(self.slope, i, member_of)])
+                for output in (starts[i], *self.end_of[:, i]):
+                    if output >= 0:
+                        tie([n + i, *used(self.start, output, member_of)])
+            for j in range(len(self.observables)):
+                tie(used(self.observe, j, member_of))
         for normal in self.limits.normals:
-            links[np.flatnonzero(normal)[:1], np.flatnonzero(normal)] = True
+            tie(list(np.flatnonzero(normal)))
         labels = connected_components(links, directed=False)[1].tolist()
         return labels[:n], labels[n:]
 

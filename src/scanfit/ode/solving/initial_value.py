@@ -10,7 +10,7 @@ from scanfit.ode.homotopy.mesh import build_system
 from scanfit.ode.homotopy.stencils import divided
 from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.integrate import curves_of, integrate, observe
-from scanfit.ode.solving.shooting import Shots, example_shot, misfit, shoot
+from scanfit.ode.solving.shooting import MISFIT, N_OUTCOMES, STATUS, Shots, example_shot, misfit, shoot
 from scanfit.ode.solving.solution import Limit, Solution
 from scanfit.optimize import status
 from scanfit.optimize.newton import HOOK, Rules
@@ -18,8 +18,26 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.workers import Workers
 
 _MOST_UNKNOWNS = 400_000
-_ITERATIONS, _WORK = 300, 4_000_000  # in one stretch; and in all, times the unknowns
+_TRIAL_ITERATIONS = 40  # enough to rank the candidates
+_REFIT_ITERATIONS = 200
+_ITERATIONS = 300  # in one stretch of the leader's
+_WORK = 4_000_000  # its iterations in all, times the unknowns
+_DRIFT = 0.01  # units of chi-squared: a stretch that gains less has settled the misfit
+_TOLERANCE = 1e-14  # of ry, near rounding error
 _ROUNDING = 1e-26  # of ry, where the model fits exactly
+_SAME_TIME = 1e-12  # edges nearer than this share would make a step of rounding error
+_DENSE_TIMES = 300  # enough for a smooth plot
+
+# The disagreement that is allowed: these shares of ry, and a floor for exact data.
+_SETTLED_AGREEMENT = 1e-10  # the misfit is then right to about 1e-5
+_ROUGH_AGREEMENT = 1e-7  # where the values still move, the misfit is not known so well anyway
+_AGREEMENT_FLOOR = 1e-13  # the curves then agree to 3e-7
+
+# A stride is the number of the integrator's steps in one panel.
+_FIRST_STRIDE = 16.0
+_LEAST_STRIDE = 0.1  # a disagreement that is left here does not come from the grid
+_MARGIN = 1.3  # on the refinement that the scheme's order predicts
+_LEAST_REFINEMENT, _MOST_REFINEMENT = 1.5, 4.0  # less is not worth a fit, and more is beyond that prediction
 
 
 def solve_limit(
@@ -33,44 +51,58 @@ def solve_limit(
     """Improve each individual in place, as an exact solution of the discrete equations."""
     n, count = system.targets.n_measured, len(individuals)
     measured = system.targets.values[None, :n].copy() if measured is None else measured
-    example = example_shot(system)
-    outputs = (
-        np.full((count * details, n), np.nan),
-        np.full((count * details, n, system.equations.n_free), np.nan),
-    )
+    detailed = count if details else 0
     job = Shots(
-        system,
-        misfit.address(example),
-        Rules(HOOK, most_iterations, 1e-14, _ROUNDING, 0.0),
-        individuals,
-        measured,
-        np.zeros((count, 3)),
-        *outputs,
+        system=system,
+        function=misfit.address(example_shot(system)),
+        rules=Rules(method=HOOK, most_iterations=most_iterations, tolerance=_TOLERANCE, floor=_ROUNDING, typical=0.0),
+        individuals=individuals,
+        measured=measured,
+        outcomes=np.zeros((count, N_OUTCOMES)),
+        fitted=np.full((detailed, n), np.nan),
+        jacobians=np.full((detailed, n, system.equations.n_free), np.nan),
     )
     workers.drive(shoot, job, count)
-    job.outcomes[np.isnan(job.outcomes[:, 1]), 1] = np.inf
+    job.outcomes[np.isnan(job.outcomes[:, MISFIT]), MISFIT] = np.inf
     return job
 
 
 class InitialValueLimit(Limit):
-    flat = 1e-8
+    flat = 1e-8  # the Jacobian is exact, so this is the root of rounding error
 
     def best(self, grid: Grid, candidates: Floats) -> Solution:
         """Only the leader is followed to the end."""
-        model, data, individuals, leader = grid.model, self.data, candidates.copy(), 0
+        model = grid.model
+        data = self.data
+        individuals = candidates.copy()
+        leader = 0
         system = build_system(grid, data, interpolate=False)
         if len(candidates) > 1:
-            leader = int(np.argmin(solve_limit(system, individuals, self.workers, 40).outcomes[:, 1]))
-        individual, ry, drifting = individuals[leader], np.inf, False
+            leader = int(
+                np.argmin(solve_limit(system, individuals, self.workers, _TRIAL_ITERATIONS).outcomes[:, MISFIT])
+            )
+        individual = individuals[leader]
+        ry = np.inf
+        drifting = False
         for _ in range(max(_WORK // (_ITERATIONS * grid.size[0]), 2)):
             job = solve_limit(system, individual[None], self.workers, _ITERATIONS, details=True)
-            (outcome, ry, _), before = job.outcomes[0], ry
+            before = ry
+            outcome, ry = job.outcomes[0, [STATUS, MISFIT]]
             # Ill-determined values can crawl along a valley for ever. A change of ry / n is one unit of chi-squared.
-            drifting = outcome == status.ITERATION_LIMIT and len(data.values) * (before - ry) < 0.01 * ry
+            drifting = outcome == status.ITERATION_LIMIT and len(data.values) * (before - ry) < _DRIFT * ry
             if drifting or outcome != status.ITERATION_LIMIT:
                 break
         outcome = status.SINGULAR if drifting else int(outcome)
-        solution = Solution(grid, system, individual, outcome, ry, job.fitted[0], job.jacobians[0], drifting=drifting)
+        solution = Solution(
+            grid=grid,
+            system=system,
+            individual=individual,
+            status=outcome,
+            ry=ry,
+            fitted=job.fitted[0],
+            jacobian=job.jacobians[0],
+            drifting=drifting,
+        )
         fitted = np.full(len(data.times), np.nan)
         for e, times in enumerate(data_times(data)):
             states, steps = integrate(model, solution.free, e, times, np.abs(solution.states).max(axis=0))
@@ -82,14 +114,13 @@ class InitialValueLimit(Limit):
         return solution
 
     def agrees(self, solution: Solution) -> bool:
-        """Whether the two differ so little that the misfit is right to about 1e-5, or the curves to 3e-7."""
-        settled = solution.stationary and not solution.drifting  # otherwise the misfit is not known so well anyway
-        return bool(solution.disagreement <= (1e-10 if settled else 1e-7) * solution.ry + 1e-13)
+        share = _SETTLED_AGREEMENT if solution.stationary and not solution.drifting else _ROUGH_AGREEMENT
+        return bool(solution.disagreement <= share * solution.ry + _AGREEMENT_FLOOR)
 
     def refine(self, solution: Solution) -> Solution:
         """By Simpson's scheme on ever more of the integrator's own steps, which crowd where the solution needs them."""
-        stride, model = 16.0, solution.grid.model
-        while not self.agrees(solution) and stride > 0.1 and np.isfinite(solution.ry_integrated):
+        stride, model = _FIRST_STRIDE, solution.grid.model
+        while not self.agrees(solution) and stride > _LEAST_STRIDE and np.isfinite(solution.ry_integrated):
             pairs = zip(data_times(self.data), solution.steps, strict=True)
             grid = replace(solution.grid, scheme="simpson", panels=[_panels(*pair, stride) for pair in pairs])
             if grid.size[0] > _MOST_UNKNOWNS:
@@ -102,35 +133,35 @@ class InitialValueLimit(Limit):
             found = self.best(grid, np.concatenate([solution.free, *guide])[None])
             if np.isfinite(found.ry + found.ry_integrated):
                 solution = found
-            # The scheme is of fourth order, so the squared disagreement goes as the eighth power of the stride.
-            needed = (
-                (found.disagreement / (1e-10 * found.ry + 1e-13)) ** (1 / 8) if np.isfinite(found.disagreement) else 2.0
-            )
-            stride /= min(max(1.3 * needed, 1.5), 4.0)
+            stride /= _refinement(found)
         return solution
 
     def refits(self, solution: Solution, measured: Floats) -> Floats:
-        job = solve_limit(
-            solution.system, np.tile(solution.individual, (len(measured), 1)), self.workers, 200, measured
-        )
-        return np.where(job.outcomes[:, :1] <= status.SINGULAR, job.individuals[:, : len(solution.free)], np.nan)
+        individuals = np.tile(solution.individual, (len(measured), 1))
+        job = solve_limit(solution.system, individuals, self.workers, _REFIT_ITERATIONS, measured)
+        converged = job.outcomes[:, STATUS] <= status.SINGULAR
+        return np.where(converged[:, None], individuals[:, : len(solution.free)], np.nan)
 
     def integrated(self, solution: Solution) -> Curves:
-        times = [np.union1d(own, np.linspace(own[0], own[-1], 300)) for own in data_times(self.data)]
+        times = [np.union1d(own, np.linspace(own[0], own[-1], _DENSE_TIMES)) for own in data_times(self.data)]
         return curves_of(solution.grid.model, solution.free, times)
+
+
+def _refinement(solution: Solution) -> float:
+    """The scheme is of fourth order, so the disagreement, a square, goes as the eighth power of the stride."""
+    needed = 2.0  # a plain halving, if there is nothing to go by
+    if np.isfinite(solution.disagreement):
+        needed = (solution.disagreement / (_SETTLED_AGREEMENT * solution.ry + _AGREEMENT_FLOOR)) ** (1 / 8)
+    return min(max(_MARGIN * needed, _LEAST_REFINEMENT), _MOST_REFINEMENT)
 
 
 def _panels(times: Floats, steps: Floats, stride: float) -> Floats:
     """The data's times, and every so many of the integrator's steps between them."""
     steps = np.unique(np.concatenate([times[[0, -1]], steps[(steps > times[0]) & (steps < times[-1])]]))
     counts = np.interp(times, steps, np.arange(len(steps)))
-    edges = np.interp(
-        divided(counts, np.maximum(np.ceil(np.diff(counts) / stride), 1).astype(np.int64)),
-        np.arange(len(steps)),
-        steps,
-    )
+    pieces = np.maximum(np.ceil(np.diff(counts) / stride), 1).astype(np.int64)
+    edges = np.interp(divided(counts, pieces), np.arange(len(steps)), steps)
     nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, edges)]
-    edges = edges[
-        (np.abs(edges - nearest) > 1e-12 * np.abs(edges)) & np.append(True, np.diff(edges) > 1e-12 * np.abs(edges[1:]))
-    ]
-    return np.union1d(edges, times)
+    off_the_data = np.abs(edges - nearest) > _SAME_TIME * np.abs(edges)
+    distinct = np.append(True, np.diff(edges) > _SAME_TIME * np.abs(edges[1:]))
+    return np.union1d(edges[off_the_data & distinct], times)

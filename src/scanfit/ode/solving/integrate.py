@@ -3,7 +3,7 @@
 import numpy as np
 
 from scanfit.formula.compile import evaluate_all
-from scanfit.ode.problem.model import Model
+from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.lsoda import lsoda
 from scanfit.runtime.arrays import Floats
@@ -12,14 +12,17 @@ _RELATIVE = 1e-11  # far below the disagreement that a fit is allowed
 
 
 def integrate(
-    model: Model, free: Floats, experiment: int, times: Floats, sizes: Floats | None = None
+    model: CompiledModel, free: Floats, experiment: int, times: Floats, sizes: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """`lsoda` for an initial-value problem, with the states in shape (states, times)."""
-    slots, start = model.slot_values(free, experiment), model.initial_states(free, experiment)
+    slots = model.slot_values(free, experiment)
+    start = model.initial_states(free, experiment)
     if sizes is None:  # a first pass finds them
         rough = np.abs(integrate(model, free, experiment, times, np.full(len(start), np.abs(start).max() or 1.0))[0])
         sizes = np.where(np.isfinite(rough), rough, 0.0).max(axis=1)
-    inputs, values, none = np.zeros((len(start) + 1, 1)), np.zeros((len(start), 1)), np.empty((0, 0))
+    inputs = np.zeros((len(start) + 1, 1))
+    values = np.zeros((len(start), 1))
+    none = np.empty((0, 0))
     address = model.slope.pointwise.address
 
     def slope(x: Floats, t: float) -> Floats:
@@ -31,11 +34,11 @@ def integrate(
     return states.T, steps
 
 
-def observe(model: Model, free: Floats, experiment: int, times: Floats, states: Floats) -> Floats:
+def observe(model: CompiledModel, free: Floats, experiment: int, times: Floats, states: Floats) -> Floats:
     return model.observe(np.vstack([states, times]), model.slot_values(free, experiment))
 
 
-def curves_of(model: Model, free: Floats, times: list[Floats]) -> Curves:
+def curves_of(model: CompiledModel, free: Floats, times: list[Floats]) -> Curves:
     """Each experiment at its times, which start at its initial time."""
     states = [integrate(model, free, e, own)[0] for e, own in enumerate(times)]
     observed = [observe(model, free, e, own, states[e]).T for e, own in enumerate(times)]

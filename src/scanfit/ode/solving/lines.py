@@ -44,12 +44,12 @@ def integrate_lines(grid: Grid, mesh: Mesh, free: Floats, guide: Floats) -> Floa
 def _experiment(grid: Grid, e: int, coordinates: Floats, free: Floats, guide: Floats) -> Floats:
     from scipy.interpolate import CubicSpline
 
-    model, (time, space), nx = grid.model, grid.axes[e], len(grid.model.states)
-    section, slots, derived = (
-        section_of(model, space, grid.accuracy),
-        model.slot_values(free, e),
-        model.equations.derived,
-    )
+    model = grid.model
+    time, space = grid.axes[e]
+    nx = len(grid.model.states)
+    section = section_of(model, space, grid.accuracy)
+    slots = model.slot_values(free, e)
+    derived = model.equations.derived
     inputs = np.vstack([guide[0].T, np.zeros((len(derived), len(space))), coordinates])
     x, clock = inputs[:nx], inputs[nx + len(derived)]
     fixed = np.nonzero(section.given >= 0)

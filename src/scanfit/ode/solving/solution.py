@@ -13,8 +13,13 @@ from scanfit.optimize import status
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.workers import Workers
 
+# ry is a sum of squares in which the data's own is 1.
+SMALL_BESIDE_RESIDUALS = 0.01  # of ry: a difference of a tenth of the residuals
+SMALL_BESIDE_DATA = 1e-5  # a difference of 0.3% of the data
+EXACT = 1e-10  # a difference in the fifth digit, which no measurement shows
 
-@dataclass
+
+@dataclass(kw_only=True)
 class Solution:
     """The least ry with the discrete equations met exactly, beside an independent solution at the same values.
 
@@ -47,11 +52,15 @@ class Solution:
     def stationary(self) -> bool:
         return self.status <= status.SINGULAR
 
+    @property
+    def is_close(self) -> bool:
+        """Whether the discrete solution passes for the independent one."""
+        return bool(self.disagreement <= SMALL_BESIDE_RESIDUALS * self.ry + SMALL_BESIDE_DATA)
+
     def compare_with(self, fitted: Floats, data: Data) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
-            self.ry_integrated, self.disagreement = (
-                float(data.weights @ (fitted - other) ** 2) for other in (data.values, self.fitted)
-            )
+            self.ry_integrated = float(data.weights @ (fitted - data.values) ** 2)
+            self.disagreement = float(data.weights @ (fitted - self.fitted) ** 2)
 
 
 class Limit(ABC):
@@ -71,7 +80,8 @@ class Limit(ABC):
         """Refit on finer grids until the check agrees, as far as that can be afforded."""
 
     @abstractmethod
-    def agrees(self, solution: Solution) -> bool: ...
+    def agrees(self, solution: Solution) -> bool:
+        """Whether the independent solution is so near that the fit has converged."""
 
     @abstractmethod
     def refits(self, solution: Solution, measured: Floats) -> Floats:
