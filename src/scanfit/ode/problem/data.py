@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scanfit.formula.parse import name_term
-from scanfit.io.frame import Frame, read_frame
+from scanfit.io.frame import Frame
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, Observable, Problem
+from scanfit.ode.problem.tables import read_tables
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 
@@ -41,23 +42,6 @@ def resolution(data: Data, e: int) -> Floats:
     return np.asarray(counts * np.sqrt(np.unique(places, axis=1).shape[1] / counts.prod()))
 
 
-def _frames(problem: Problem, data: Any) -> list[tuple[str | None, Frame]]:
-    """The tables, each with its experiment's name if it holds just one."""
-    dataset = problem.data.get("dataset")
-    columns = problem.data.get("columns", ())
-    axes = problem.coordinates if problem.space else ()
-    if data is not None:
-        return [(None, read_frame(data, dataset, columns, axes=axes))]
-    files: list[tuple[str | None, str]] = [
-        (name, entry.file) for name, entry in problem.experiments.items() if entry.file
-    ]
-    if "file" in problem.data:
-        files.append((None, problem.data["file"]))
-    if not files:
-        raise InputError(f"{problem.at('data')}: no data are given. Name a `file` there, or use --data.")
-    return [(name, read_frame(problem.folder / file, dataset, columns, axes=axes)) for name, file in files]
-
-
 def _require_column(problem: Problem, frame: Frame, name: str, *keys: str) -> None:
     if name not in frame.columns:
         raise InputError(f"{problem.at(*keys)}: {frame.name} lacks a column. {unknown('column', name, frame.columns)}")
@@ -83,7 +67,7 @@ class _Series(NamedTuple):
 
 
 def read_data(problem: Problem, data: Any, notes: Notes) -> Data:
-    frames = _frames(problem, data)
+    frames = read_tables(problem, data)
     observables = problem.observables or _observed_states(problem, [frame for _, frame in frames], notes)
     experiments, found = _measurements(problem, frames, observables, notes)
     for name in problem.experiments:
