@@ -5,7 +5,6 @@ import glob
 import math
 import os
 import re
-import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,8 +14,10 @@ from scanfit.runtime.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Columns: TypeAlias = Mapping[str, Any]
-_ROWS_AT_ONCE = 2_000
-_FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.,]*([eE][+-]?\d+)?\Z)")
+_ROWS_AT_ONCE = 2_000  # turned into Python's objects, which are several times the size of an array's
+_DRAFT_DIGITS = 8  # random ones in a draft's name, so that two runs do not share it
+# Neither a number nor a genotype such as +/- is a formula.
+_FORMULA = re.compile(r"\s*[=@]|\s*[+-](?!([\d.,]*([eE][+-]?\d+)?|[-+/:]*)\Z)")
 
 
 def require_writable(path: PathLike) -> None:
@@ -40,13 +41,13 @@ def require_writable(path: PathLike) -> None:
 
 def _draft_of(path: PathLike) -> Path:
     target = Path(path).resolve()
-    return target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
+    return target.with_name(f".{target.stem}.{os.urandom(_DRAFT_DIGITS // 2).hex()}{target.suffix}")
 
 
 def remove_drafts(path: PathLike) -> None:
     """Of this file, as a run that was killed while writing it leaves them."""
     target = Path(path).resolve()
-    for draft in target.parent.glob(f".{glob.escape(target.stem)}.{'[0-9a-f]' * 8}{glob.escape(target.suffix)}"):
+    for draft in target.parent.glob(f".{glob.escape(target.stem)}.{'[0-9a-f]' * _DRAFT_DIGITS}{glob.escape(target.suffix)}"):
         draft.unlink(missing_ok=True)
 
 
