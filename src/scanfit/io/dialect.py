@@ -48,10 +48,8 @@ def dialect(
     header_line
         The line, counted from 1, that names the columns.
     """
-    delimiter, decimal = (
-        _DELIMITERS.get(delimiter or "", delimiter),
-        {".": POINT, ",": COMMA}.get(decimal or "", decimal),
-    )
+    delimiter = _DELIMITERS.get(delimiter or "", delimiter)
+    decimal = {".": POINT, ",": COMMA}.get(decimal or "", decimal)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\n\r'):
         raise InputError(f"The delimiter must be one character, or comma, semicolon, tab or space; not '{delimiter}'.")
     if decimal not in (None, POINT, COMMA, BOTH):
@@ -64,7 +62,9 @@ def dialect(
         raise InputError(
             f"Unknown encoding '{encoding}'. Common ones are cp1252, cp1250, cp1251 and shift_jis."
         ) from None
-    token = chosen.set(Dialect(delimiter, decimal, encoding, sheet, header_line))
+    token = chosen.set(
+        Dialect(delimiter=delimiter, decimal=decimal, encoding=encoding, sheet=sheet, header_line=header_line)
+    )
     try:
         yield
     finally:

@@ -11,13 +11,22 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError
 
 _WORDS = "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "missing"
+# Among numbers and genotype codes. Among names, most of these are ordinary words: see `labels.missing_levels`.
 MISSING = frozenset(
     {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "?", "NaN"}
     | {case(word) for word in _WORDS for case in (str.lower, str.upper, str.title, str.capitalize)}
 ) - {"none", "NONE"}  # which may well name a treatment
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '\u2019\xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?", re.ASCII)
-_EITHER = r"[1-9]\d{0,2}%s\d{3}"
+
+# Patterns for whole cells. Some may have a decimal mark or one between thousands; others leave no doubt.
+_UNSURE_COMMA = r"[1-9]\d{0,2},\d{3}"
+_UNSURE_POINT = r"[1-9]\d{0,2}\.\d{3}"
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_ANY_COMMA = rf"[\d. '\xa0\u202f]*,[\d,.]*\d{_EXPONENT}"
+_DECIMAL_COMMA = rf"(?!{_UNSURE_COMMA}(?![\deE]))\d*,\d+{_EXPONENT}|\d{{1,3}}(?:[. \xa0\u202f]\d{{3}})+,\d+"
+_DECIMAL_POINT = rf"(?!{_UNSURE_POINT}(?![\deE]))\d*\.\d+{_EXPONENT}|\d{{1,3}}(?:,\d{{3}})+\.\d+"
+_THOUSANDS_COMMA = r"\d{1,3}(?:,\d{3})+\.\d+|\d{1,3}(?:,\d{3}){2,}"
 
 
 def number(cell: str, decimal: str = "") -> float | None:
@@ -46,29 +55,27 @@ def decimal_mark(name: str, text: str, start: int, delimiter: str) -> str:
         return ""
 
     def find(pattern: str, has_comma: bool = False) -> re.Match[str] | None:
-        edge = '"' if has_comma and delimiter == "," else re.escape(delimiter) + '"\n'
-        end = f"[{edge}]" + "|\\Z" * (edge != '"')
-        opening = '(?<![^,\n ]")' * (edge == '"')
-        return re.compile(f"[{edge}]{opening} *([-+\u2212]?(?:{pattern})) *(?={end})", re.ASCII).search(
-            text, max(start - 1, 0)
-        )
+        if has_comma and delimiter == ",":  # then the cell is quoted, and its first mark is not another's last
+            before, after = '"(?<![^,\n ]")', '"'
+        else:
+            before = f'[{re.escape(delimiter)}"\n]'
+            after = rf"{before}|\Z"
+        cell = re.compile(f"{before} *([-+\u2212]?(?:{pattern})) *(?={after})", re.ASCII)
+        return cell.search(text, max(start - 1, 0))
 
-    if not find(r"[\d. '\xa0\u202f]*,[\d,.]*\d(?:[eE][-+]?\d+)?", True):
+    if not find(_ANY_COMMA, has_comma=True):
         return ""
-    unsure_comma, unsure_point = find(_EITHER % ",", True), find(_EITHER % r"\.")
-    sure = r"(?!%s(?![\deE]))\d*%s\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:%s\d{3})+%s\d+"
-    commas = find(sure % (_EITHER % ",", ",", r"[. \xa0\u202f]", ","), True)
-    points = find(sure % (_EITHER % r"\.", r"\.", ",", r"\.")) or find(
-        r"\d{1,3}(?:,\d{3})+\.\d+|\d{1,3}(?:,\d{3}){2,}", True
-    )
-    commas_settled = commas or (delimiter == ";" and not points)
-    doubtful = (
-        (not commas_settled and unsure_comma)
-        or (commas_settled and not points and unsure_point)
-        or (commas and points and (unsure_comma or unsure_point))
-    )
+    commas = find(_DECIMAL_COMMA, has_comma=True)
+    points = find(_DECIMAL_POINT) or find(_THOUSANDS_COMMA, has_comma=True)
+    if commas and points:
+        doubtful = find(_UNSURE_COMMA, has_comma=True) or find(_UNSURE_POINT)
+    elif commas or (delimiter == ";" and not points):  # semicolons are used where the comma is decimal
+        doubtful = find(_UNSURE_POINT)
+    else:
+        doubtful = find(_UNSURE_COMMA, has_comma=True)
     if doubtful:
-        cell, line = doubtful[1], text.count("\n", 0, doubtful.start(1)) + 1
+        cell = doubtful[1]
+        line = text.count("\n", 0, doubtful.start(1)) + 1
         raise InputError(
             f"{name}, line {line}: '{cell}' may mean {cell.replace(',', '.')} or {re.sub('[.,]', '', cell)}. Name the "
             "decimal mark with --decimal point, comma or both."

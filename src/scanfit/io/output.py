@@ -47,7 +47,9 @@ def _draft_of(path: PathLike) -> Path:
 def remove_drafts(path: PathLike) -> None:
     """Of this file, as a run that was killed while writing it leaves them."""
     target = Path(path).resolve()
-    for draft in target.parent.glob(f".{glob.escape(target.stem)}.{'[0-9a-f]' * _DRAFT_DIGITS}{glob.escape(target.suffix)}"):
+    for draft in target.parent.glob(
+        f".{glob.escape(target.stem)}.{'[0-9a-f]' * _DRAFT_DIGITS}{glob.escape(target.suffix)}"
+    ):
         draft.unlink(missing_ok=True)
 
 

@@ -17,7 +17,8 @@ class Places:
 
     def __init__(self, name: str, text: str = "") -> None:
         self._lines: dict[str, int] = {}
-        self.name, section = name, ""
+        self.name = name
+        section = ""
         for number, line in enumerate(text.split("\n"), 1):
             if header := re.match(r"\s*\[+([^\]=]+)\]+\s*(#|$)", line):
                 section = header[1].replace('"', "").strip()
@@ -28,14 +29,17 @@ class Places:
     def __call__(self, *keys: str) -> str:
         paths = (".".join(keys[:count]) for count in range(len(keys), 0, -1))
         line = next((self._lines[path] for path in paths if path in self._lines), None)
-        return f"{self.name}, {f'line {line}, ' if line else ''}[{keys[0]}] {'.'.join(keys[1:])}".rstrip()
+        place = f"{self.name}, line {line}" if line else self.name
+        return f"{place}, [{keys[0]}] {'.'.join(keys[1:])}".rstrip()
 
 
 class Settings:
     """`contents` is what was read, and `at(section, key)` begins a message about it."""
 
     def __init__(self, source: Any, what: str) -> None:
-        self.folder, self.hashes, self.text = Path(), {}, ""
+        self.folder = Path()
+        self.hashes: dict[str, str] = {}
+        self.text = ""
         if isinstance(source, Mapping):
             self.contents, self.at = dict(source), Places(f"The {what}")
         elif isinstance(source, str | os.PathLike):
@@ -45,7 +49,9 @@ class Settings:
                 self.contents = tomllib.loads(file.text)
             except (tomllib.TOMLDecodeError, RecursionError) as error:
                 raise InputError(f"{path.name} is not valid TOML: {error}.") from None
-            self.folder, self.hashes, self.text = path.parent, {path.name: file.sha256}, file.text
+            self.folder = path.parent
+            self.hashes = {path.name: file.sha256}
+            self.text = file.text
             self.at = Places(path.name, file.text)
         else:
             raise InputError(f"A {what} must be the path of a TOML file, or a mapping with the same structure.")
@@ -62,7 +68,7 @@ class Settings:
         if (
             isinstance(value, bool | str)
             or not hasattr(value, "__float__")
-            or not (math.isfinite(value) or (infinite and value == value))
+            or not (math.isfinite(value) or (infinite and not math.isnan(value)))
         ):
             raise InputError(f"{self.at(*keys)}: expected a finite number, not {value!r}.")
         return float(value)
