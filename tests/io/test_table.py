@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from scanfit import InputError, dialect
-from scanfit.io import source
+from scanfit.io import sizes
 from scanfit.io.frame import read_frame
 from scanfit.io.numbers import MISSING, numbers
 from scanfit.io.source import decode
@@ -36,9 +36,9 @@ ROWS = [["007", 1.5, "a, b"], ["#7", -2000.0, ""]]
 )
 def test_one_table_however_it_was_saved(data):
     table = Table(decode("t.csv", data))
-    ids, sizes, notes = zip(*(cells for _, cells in table), strict=True)
+    ids, lengths, notes = zip(*(cells for _, cells in table), strict=True)
     assert table.header == ["id", "größe", "note"]
-    assert [list(row) for row in zip(ids, numbers(sizes, MISSING, table.decimal), notes, strict=True)] == ROWS
+    assert [list(row) for row in zip(ids, numbers(lengths, MISSING, table.decimal), notes, strict=True)] == ROWS
 
 
 def test_a_quoted_cell_may_span_lines():
@@ -150,7 +150,7 @@ def test_what_would_not_fit_is_refused_before_it_is_unpacked(monkeypatch, tmp_pa
     (tmp_path / "t.csv").write_text("a,b\n" + "1,2\n" * 2_000_000)
     with pytest.raises(InputError, match=r"cells of t\.csv needs about 0\.13 GB"):
         read_frame(tmp_path / "t.csv")
-    monkeypatch.setattr(source, "LARGEST", 1e6)
+    monkeypatch.setattr(sizes, "LARGEST", 1e6)
     with pytest.raises(InputError, match="the limit is"):
         read_frame(tmp_path / "t.csv")
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from scanfit.io import dialect
 from scanfit.io.numbers import decimal_mark
+from scanfit.io.sizes import WAY_OUT
 from scanfit.io.source import Source
+from scanfit.io.workbook import uncalculated
 from scanfit.runtime.arrays import Array, Ints
 from scanfit.runtime.errors import InputError, listing
 from scanfit.runtime.memory import require_memory
@@ -21,44 +23,49 @@ _SPACE = re.compile(r"[^\S\t\n]")
 _ESCAPED = re.compile(r"'[=+\-@]")  # as spreadsheets and our own tables keep text from being a formula
 _TOTALS = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _SLAB = 1 << 20  # characters that are cut into cells at a time
+_HEAD_LINES = 60  # which show the delimiter and the header: enough for the table to outvote a title above it
+_LINES_IN_CELL = 200  # beyond which a quotation mark was more likely left open than meant
+_BYTES_IN_CELL = 32  # NumPy's 16 for a short text, and as many again for its number or a longer text
 
 
 class Table:
     """The rows of a source. Iterating gives `(line number, cells)` and can be repeated.
 
     Cells are stripped of spaces. Empty rows, comment lines and a title above the header are
-    skipped. A row with more or fewer cells than the header is an error.
+    skipped. A row with more or fewer cells than the header is an error. So is a workbook's formula that was
+    never calculated, but `columns` leaves that to its caller: see `uncalculated`.
     """
 
     def __init__(self, source: Source, *, delimiter: str | None = None, comments: str = "#") -> None:
-        self.name, self._text, self._comments, chosen = source.name, source.text, tuple(comments), dialect.chosen.get()
-        head = list(islice((row for row in self._lines() if row[0] >= (chosen.header_line or 0)), 60))
+        chosen = dialect.chosen.get()
+        self.name = source.name
+        self._text = source.text
+        self._comments = tuple(comments)
+        self.uncalculated = uncalculated(self.name, self._text)
+        head = list(islice((row for row in self._lines() if row[0] >= (chosen.header_line or 0)), _HEAD_LINES))
         if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's way to name the delimiter
             delimiter = head.pop(0)[1][-1]
         self.delimiter = source.delimiter or chosen.delimiter or delimiter or _delimiter([line for _, line, _ in head])
         filled = [(number, cells, end) for number, line, end in head if any(cells := self._split(number, line))]
         if not filled:
             raise InputError(f"{self.name} holds no table.")
-        first = 0 if chosen.header_line else _header_row([cells for _, cells, _ in filled])
-        (self.header_line, header, self._body), below = filled[first], [cells for _, cells, _ in filled[first + 1 :]]
-        # R's write.table leaves its row names without a heading.
-        if below and all(
-            cells[0] == str(i) and len(cells) == len(header) + 1 and cells[-1] for i, cells in enumerate(below, 1)
-        ):
-            header.insert(0, "")
-        while not header[-1] and not any(any(cells[len(header) - 1 :]) for cells in below):
-            header.pop()
-        self.header = header
+        rows = [cells for _, cells, _ in filled]
+        first = 0 if chosen.header_line else _header_row(rows)
+        self.header_line, header, self._body = filled[first]
+        if fault := uncalculated(self.name, " ".join(header)):
+            raise InputError(fault)
+        self.header = _completed(header, rows[first + 1 :])
         self.decimal = chosen.decimal or decimal_mark(self.name, self._text, self._body, self.delimiter)
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         """The rows below the header."""
+        if self.uncalculated and (fault := uncalculated(self.name, self._text[self._body :])):
+            raise InputError(fault)
         return self._rows(self._lines(self._body, self._text.count("\n", 0, self._body)))
 
     def require_memory(self, bytes_in_cell: int) -> None:
         cells = (self._text.count("\n") + 1) * len(self.header)
-        way_out = "Split it, keep only the columns that you need, or store the data in HDF5."
-        require_memory(bytes_in_cell * cells, f"Reading the {cells:,} cells of {self.name}", way_out)
+        require_memory(bytes_in_cell * cells, f"Reading the {cells:,} cells of {self.name}", WAY_OUT)
 
     def require_no_totals(self) -> None:
         """Refuse a last row that a spreadsheet's user has added to sum up the others."""
@@ -66,42 +73,62 @@ class Table:
         while end > self._body and self._text[end - 1] in f"\n {self.delimiter}":
             end -= 1
         start = self._text.rfind("\n", 0, end) + 1
-        for cell in _cells(self._text[start:end].replace('"', ""), self.delimiter) if start > self._body else ():
-            if _TOTALS.fullmatch(label := cell.strip()) and self._text.find(label, self._body, start) < 0:
+        if start <= self._body:
+            return
+        for label in map(str.strip, _cells(self._text[start:end].replace('"', ""), self.delimiter)):
+            if _TOTALS.fullmatch(label) and self._text.find(label, self._body, start) < 0:
+                line = self._text.count("\n", 0, start) + 1
                 raise InputError(
-                    f"{self.name}, line {self._text.count(chr(10), 0, start) + 1}: the row '{label}' seems to sum up "
-                    "the others. Delete it; or, if it is data, give it another name."
+                    f"{self.name}, line {line}: the row '{label}' seems to sum up the others. Delete it; or, if it "
+                    "is data, give it another name."
                 )
 
     def columns(self) -> tuple[Ints, Array]:
         """The rows' line numbers, and their cells with shape (columns, rows), held compactly."""
-        self.require_memory(32)
-        text, start, width, count = self._text, self._body, len(self.header), 0
+        self.require_memory(_BYTES_IN_CELL)
+        text = self._text
+        start = self._body
+        width = len(self.header)
         lines = np.empty(text.count("\n", start) + 1, np.int64)
-        cells, number = np.empty((width, len(lines)), TEXT), text.count("\n", 0, start)
+        cells = np.empty((width, len(lines)), TEXT)
+        number = text.count("\n", 0, start)
+        count = 0
         while start < len(text):
-            stop = min(_line_end(text, min(start + _SLAB, len(text) - 1)) + 1, len(text))
-            if (flat := self._plain(text[start:stop])) is not None:
-                own: Sequence[int] = range(number + 1, number + 1 + len(flat) // width)
-            else:
-                some = list(self._lines(start, number, stop))
-                rows, stop = list(self._rows(iter(some))), max(stop, some[-1][2] if some else 0)
-                own, flat = [line for line, _ in rows], [cell for _, row in rows for cell in row]
+            own, flat, stop = self._slab(start, number)
             lines[count : count + len(own)] = own
             for c in range(width):
                 cells[c, count : count + len(own)] = flat[c::width]
-            start, number, count = stop, number + text.count("\n", start, stop), count + len(own)
+            count += len(own)
+            number += text.count("\n", start, stop)
+            start = stop
         return lines[:count], cells[:, :count]
+
+    def _slab(self, start: int, number: int) -> tuple[Sequence[int], list[str], int]:
+        """Some rows after line `number`: their line numbers, their cells in one list, and where the next one starts."""
+        text = self._text
+        stop = min(_line_end(text, min(start + _SLAB, len(text) - 1)) + 1, len(text))
+        if (flat := self._plain(text[start:stop])) is not None:
+            return range(number + 1, number + 1 + len(flat) // len(self.header)), flat, stop
+        lines = list(self._lines(start, number, stop))
+        if lines:  # a quoted cell may run on past the slab
+            stop = max(stop, lines[-1][2])
+        rows = list(self._rows(iter(lines)))
+        return [line for line, _ in rows], [cell for _, row in rows for cell in row], stop
 
     def _plain(self, slab: str) -> list[str] | None:
         """The cells of whole lines that need no care, many times as fast as row by row; or None."""
-        mark, width, slab = self.delimiter, len(self.header), slab.removesuffix("\n") + "\n"
-        careful = ('"', "'", " ", *self._comments, *"\t" * (mark != "\t"), "\n" + mark * (width - 1) + "\n")
+        mark = self.delimiter
+        width = len(self.header)
+        slab = slab.removesuffix("\n") + "\n"
+        empty_row = "\n" + mark * (width - 1) + "\n"
+        careful = ['"', "'", " ", *self._comments, empty_row]
+        if mark != "\t":
+            careful.append("\t")
         if not slab.isascii() or slab[0] in "\n" + mark or any(each in slab for each in careful):
             return None
         raw = np.frombuffer(slab.encode(), np.uint8)
-        ends = raw[(raw == ord(mark)) | (raw == 10)] == 10
-        if len(ends) != width * ends.sum() or not ends[width - 1 :: width].all():
+        ends_line = raw[(raw == ord(mark)) | (raw == ord("\n"))] == ord("\n")  # for each cell
+        if len(ends_line) != width * ends_line.sum() or not ends_line[width - 1 :: width].all():
             return None
         return slab[:-1].replace("\n", mark).split(mark)
 
@@ -127,7 +154,7 @@ class Table:
             number += 1
             first = number
             while text.count('"', start, end) % 2 and end < len(text) and _opens_quote(text[start:end]):
-                if number - first > 200 or end - start > csv.field_size_limit():
+                if number - first > _LINES_IN_CELL or end - start > csv.field_size_limit():
                     raise InputError(f"{self.name}, line {first}: a quotation mark is left open.")
                 end = _line_end(text, end + 1)
                 number += 1
@@ -174,7 +201,9 @@ def _delimiter(lines: Sequence[str]) -> str:
     regular = {mark: max(widths.values(), default=0) for mark, widths in counts.items()}
     best = max(regular, key=regular.__getitem__)
     spaced = sum(len(line.split()) > 1 for line in lines)
-    return " " if regular[best] <= len(lines) // 2 < spaced else best if regular[best] else ","
+    if regular[best] <= len(lines) // 2 < spaced:  # most lines have spaces, and no mark serves most lines
+        return " "
+    return best if regular[best] else ","
 
 
 def _header_row(rows: Sequence[list[str]]) -> int:
@@ -183,6 +212,18 @@ def _header_row(rows: Sequence[list[str]]) -> int:
     least = max(min(widest, 2), (widest + 1) // 2)
     # With two columns, an empty first name is a header's.
     return next(i for i, cells in enumerate(rows) if sum(map(bool, cells)) >= least or (widest == 2 and not cells[0]))
+
+
+def _completed(header: list[str], below: Sequence[list[str]]) -> list[str]:
+    """With a name, if only an empty one, for each column that holds something, and for no column after those."""
+    # R's write.table leaves its row names without a heading.
+    if below and all(
+        cells[0] == str(i) and len(cells) == len(header) + 1 and cells[-1] for i, cells in enumerate(below, 1)
+    ):
+        header = ["", *header]
+    while not header[-1] and not any(any(cells[len(header) - 1 :]) for cells in below):
+        header = header[:-1]
+    return header
 
 
 def require_unique(names: Sequence[str], what: str, where: str) -> None:

@@ -3,16 +3,31 @@
 import csv
 import io
 import re
-import warnings
 import zipfile
 import zlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from scanfit.io import dialect
-from scanfit.io.source import open_zip, require_size
+from scanfit.io.sizes import open_zip, require_size
 from scanfit.runtime.errors import InputError, listing, unknown
 
-_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
+if TYPE_CHECKING:
+    from scanfit.io.xlsx import Book, Formula, Sheet
+
+# Stands in the text for a formula without a result, so that only a run which needs that cell is refused.
+UNCALCULATED = "=UNCALCULATED("
+_PLACEHOLDERS = ("0", "0.0", "")  # what libraries store as the result of a formula, which they cannot work out
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, RuntimeError, SyntaxError, TypeError, ValueError)
+
+
+def uncalculated(name: str, text: str) -> str | None:
+    """The message about the first formula without a result in some of a sheet's text, if it has one."""
+    if not (found := re.search(re.escape(UNCALCULATED) + r"(\w+)", text)):
+        return None
+    return (
+        f"{name}: the formula in cell {found[1]} has no stored value, or only a placeholder: it was never calculated. "
+        "Open the workbook in a spreadsheet program, recalculate it, and save it."
+    )
 
 
 def sheet_text(name: str, data: bytes) -> str:
@@ -22,62 +37,69 @@ def sheet_text(name: str, data: bytes) -> str:
             raise InputError(
                 f"{name} is an archive, and not a table or an .xlsx workbook. Unpack it, or save it as CSV."
             )
-        import openpyxl
+        from scanfit.io.xlsx import Book
 
-        with warnings.catch_warnings(action="ignore"):
-            sheet = _chosen_sheet(name, openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True))
-            if found := _UNCALCULATED.search(archive.read(sheet._worksheet_path)):
-                raise InputError(
-                    f"{name}: the formula in cell {found[1].decode()} has no stored value. Open the workbook in a "
-                    "spreadsheet program, and save it."
-                )
-            rows = [_trimmed([_as_text(cell) for cell in row]) for row in sheet.iter_rows()]
+        book = Book(archive)
+        sheet = book.sheet(_chosen_sheet(name, book))
     except ImportError:
         raise InputError(f"{name} is a workbook, which needs openpyxl: pip install 'scanfit[excel]'.") from None
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        RuntimeError,
-        SyntaxError,
-        TypeError,
-        ValueError,
-        OSError,
-    ) as error:
+    except (OSError, *_DAMAGE) as error:
         raise InputError(f"{name} is a damaged workbook: {error}.") from None
-    text, width = io.StringIO(), max(map(len, rows), default=0)
-    require_size(f"As text, {name}", width * sum(map(bool, rows)))
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) * bool(row) for row in rows)
-    return text.getvalue()
+    _mark_uncalculated(book, sheet)
+    _fill_merged(sheet)
+    return _as_csv(name, sheet)
 
 
-def _chosen_sheet(name: str, book: Any) -> Any:
-    sheets, wanted = {sheet.title: sheet for sheet in book.worksheets}, dialect.chosen.get().sheet
-    for sheet in sheets.values():
-        sheet.reset_dimensions()  # some programs declare them wrongly
-    filled = [
-        title for title, sheet in sheets.items() if sheet.sheet_state == "visible" and any(map(any, sheet.values))
-    ]
-    if wanted is not None and wanted not in sheets:
-        raise InputError(f"{name}: {unknown('sheet', wanted, sheets)}")
-    if wanted is None and len(filled) > 1:
+def _chosen_sheet(name: str, book: "Book") -> str:
+    if (wanted := dialect.chosen.get().sheet) is not None:
+        if wanted not in book.titles:
+            raise InputError(f"{name}: {unknown('sheet', wanted, book.titles)}")
+        return wanted
+    filled = [title for title in book.titles if title not in book.hidden and not book.is_empty(title)]
+    if len(filled) > 1:
         raise InputError(f"{name} has several sheets: {listing(filled)}. Choose one with --sheet.")
-    return sheets[wanted or next(iter([*filled, *sheets]))]
+    return (filled or book.titles)[0]
 
 
-def _as_text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        text = repr(value).removesuffix(".0")
-        padded = text.isdigit() and set(cell.number_format) == {"0"}  # the ID 007, kept as a number
-        return text.zfill(len(cell.number_format)) if padded else text
-    return "" if value is None else str(value).removesuffix(" 00:00:00")
+def _mark_uncalculated(book: "Book", sheet: "Sheet") -> None:
+    """A true result can be 0 too. A placeholder is known by a whole column of them, in a book not saved by Excel."""
+    from openpyxl.utils.cell import get_column_letter
+
+    calculated = {formula.columns[0] for formula in sheet.formulas if formula.value not in (None, *_PLACEHOLDERS)}
+
+    def lacks_result(formula: "Formula") -> bool:
+        if formula.value is None:
+            return True
+        if book.wants_calculation:
+            return formula.columns[0] not in calculated
+        # LibreOffice drops the request for a calculation, and may yet keep the zeros.
+        return not (book.has_calculation_chain or calculated or formula.value == "")
+
+    for formula in filter(lacks_result, sheet.formulas):
+        for column in formula.columns:
+            sheet.put(formula.row, column, f"{UNCALCULATED}{get_column_letter(column + 1)}{formula.row + 1})")
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _fill_merged(sheet: "Sheet") -> None:
+    """A merged cell holds for each of its rows. It is not repeated across, nor in empty rows: those are headings."""
+    for rows, columns in sheet.merged:
+        top, column = sheet.rows.get(rows.start, []), columns.start
+        if column < len(top) and top[column]:
+            for row in rows:
+                if row in sheet.rows:
+                    sheet.put(row, column, top[column])
+
+
+def _as_csv(name: str, sheet: "Sheet") -> str:
+    """With a line for each row, so that messages give the row's own number."""
+    width = max(map(len, sheet.rows.values()), default=0)
+    height = max(sheet.rows, default=-1) + 1
+    require_size(f"As text, {name}", width * len(sheet.rows) + height)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in range(height):
+        cells = sheet.rows.get(row)
+        writer.writerow(cells + [""] * (width - len(cells)) if cells else [])
+    return text.getvalue()
