@@ -30,6 +30,11 @@ def unmasked(values: Any) -> Array:
     return with_gaps(array, np.ma.getmaskarray(values))
 
 
+def is_vector(shape: tuple[int, ...]) -> bool:
+    """Also one of shape (1, n) or (n, 1), as MATLAB stores them."""
+    return len(shape) == 1 or (len(shape) == 2 and min(shape) == 1 and max(shape) > 1)
+
+
 def with_gaps(values: Array, missing: Array) -> Array:
     """The values, with NaN or None where they are missing. With nothing missing they keep their type."""
     if not missing.any():

@@ -1,8 +1,9 @@
 """The values of an HDF5 dataset that another program wrote, as that program meant them."""
 
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import h5py
 import numpy as np
@@ -12,9 +13,24 @@ from scanfit.io.hdf5 import damaged
 from scanfit.runtime.arrays import Array
 from scanfit.runtime.errors import InputError
 
+Found: TypeAlias = dict[str, Array | InputError]  # columns, or why they cannot be read
+
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _LOGICAL = {"FALSE": 0.0, "TRUE": 1.0, "NA": np.nan}  # the enumeration that hdf5r writes
 _R_INTEGER_BYTES = 4  # R's NA is the least integer of this size; that of its package bit64, of twice the size
+
+
+def members(group: h5py.Group) -> dict[str, Any]:
+    """Without broken links, and without the groups in which MATLAB keeps the insides of its objects."""
+    return {name: item for name, item in group.items() if item is not None and name not in ("#refs#", "#subsystem#")}
+
+
+def attempt(read: Callable[..., Array], *arguments: Any) -> Array | InputError:
+    """So that a column which cannot be read stops only a run that needs it."""
+    try:
+        return read(*arguments)
+    except InputError as error:
+        return error
 
 
 def attribute(node: Any, name: str) -> str:
@@ -34,6 +50,8 @@ def why_unreadable(node: Any) -> str | None:
         return "an empty MATLAB array"
     if kind and kind != "struct" and not kind.startswith(_MATLAB_NUMBERS):
         return f"of MATLAB's class '{kind}'. Save numeric arrays, or write a CSV file with writetable"
+    if kind and getattr(getattr(node, "dtype", None), "names", None):
+        return "complex. Save its real part, or its modulus"
     if attribute(node, "PSEUDOATOM") == "object":
         return "pickled, and unpickling can run any code. Save it with to_hdf(..., format='table'), or as CSV"
     return None

@@ -39,6 +39,11 @@ def is_hdf5(path: PathLike) -> bool:
     return False
 
 
+def is_dataset(value: Any) -> bool:
+    """Whether it is one of h5py's, which it cannot be unless the user has imported h5py."""
+    return isinstance(value, getattr(sys.modules.get("h5py"), "Dataset", ()))
+
+
 def unreadable(path: PathLike, error: OSError) -> InputError:
     """The error for a file that the system would not open."""
     cause = os.strerror(error.errno) if error.errno else str(error)
@@ -72,7 +77,7 @@ def damaged(path: PathLike, error: Exception) -> InputError:
 
 
 def _unfinished(path: PathLike) -> InputError:
-    return InputError(f"{path} is locked by a program that has not finished writing it. Flush or close it there.")
+    return InputError(f"{path} is locked by a program that has not finished writing it. Close it there.")
 
 
 def _opened(path: PathLike) -> "h5py.File":

@@ -8,6 +8,7 @@ from scanfit.runtime.arrays import Array
 
 # What programs write for a missing value. Words such as "none", "null" and "missing" are what people call a level.
 _MARKS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "n.a.", "N.A.", "<NA>", "NaN", "nan", "NULL", ".", "?"})
+SPREADSHEET_ERRORS = frozenset({"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"})
 _REGIONS = frozenset({"EU", "AS", "AF", "SA", "OC", "EMEA", "APAC", "LATAM"})
 
 
@@ -18,7 +19,7 @@ def missing_levels(cells: Iterable[str], declared: Collection[str] = ()) -> set[
     show it to be a level: NA beside EU is North America, and - beside + is an absence that was observed.
     """
     levels = set(cells)
-    missing = levels & {*_MARKS, *declared}
+    missing = levels & {*_MARKS, *SPREADSHEET_ERRORS, *declared}
     if levels & _REGIONS:
         missing.discard("NA")
     if "+" in levels:
@@ -35,4 +36,4 @@ def looks_merged(labels: Array) -> bool:
     if (labels[named[1:]] == labels[named[:-1]])[np.diff(named) == 1].any():
         return False
     heads = np.count_nonzero(~blank[:-1] & blank[1:])
-    return bool(2 * heads >= len(named))
+    return bool(2 * heads >= len(named))  # most names have blanks below; a group of one row has none
