@@ -98,21 +98,21 @@ def test_random_formulas_compile_to_what_they_mean():
     )
 
 
-def test_a_second_process_neither_differentiates_nor_compiles(tmp_path):
+def test_a_second_process_does_not_compile(tmp_path):
     code = """
 import sys, numba.core.event
 from scanfit.formula.compile import compile_formulas
 from scanfit.formula.parse import parse
 with numba.core.event.install_recorder("numba:run_pass") as seen:
     compile_formulas([parse(f"{sys.argv[1]}*exp(-x)", "")], ["x"], [sys.argv[1]], [sys.argv[1]])
-print("sympy" in sys.modules, bool(seen.buffer))
+print(bool(seen.buffer))
 """
     environment = os.environ | {"SCANFIT_CACHE_DIR": str(tmp_path)}
     runs = [
         subprocess.run([sys.executable, "-c", code, name], env=environment, capture_output=True, text=True).stdout
         for name in ("secret", "other")
     ]
-    assert runs == ["True True\n", "False False\n"]
+    assert runs == ["True\n", "False\n"]
     assert not any("secret" in path.read_text() for path in tmp_path.rglob("*.py"))
 
 

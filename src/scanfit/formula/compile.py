@@ -1,7 +1,7 @@
 """Formulas as compiled functions of many points at once, cached across processes.
 
 Each set of formulas becomes a module in the cache folder, named by the hash of its structure. A
-second process finds the module and its machine code there, and imports neither SymPy nor a compiler.
+second process finds the module and its machine code there, and compiles nothing.
 """
 
 import hashlib
@@ -20,6 +20,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numba import types
 
+from scanfit.formula.generate import generate
 from scanfit.formula.parse import Term
 from scanfit.io.output import replacing
 from scanfit.runtime.arrays import Floats, Ints
@@ -159,9 +160,7 @@ def _compile(outputs: tuple[Term, ...], n_inputs: int, n_parameters: int, varyin
         (cache_root() / "formulas").mkdir(parents=True, exist_ok=True)
         path = cache_root() / "formulas" / f"{name}.py"
     if path is None or not path.is_file():
-        from scanfit.formula.generate import generate
-
-        source = generate(outputs, n_inputs, n_parameters, varying)[0]
+        source = generate(outputs, n_inputs, n_parameters, varying)
         with suppress(InputError, TypeError), replacing(path) as draft:  # type: ignore[arg-type]
             draft.write_text(source)
     module = sys.modules[name] = ModuleType(name)

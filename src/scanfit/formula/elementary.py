@@ -83,6 +83,16 @@ def _power(builder: Any, base: Any, exponent: Any) -> Any:
     return _where(builder, exponent, "==", 0.0, 1.0, _where(builder, base, "==", 1.0, 1.0, value))
 
 
+def _power_slope(builder: Any, base: Any, exponent: Any, value: Any) -> Any:
+    """The derivative by the base, given the power's value. At a base of 0, that would be 0/0."""
+    at_zero = _where(builder, exponent, ">", 1.0, 0.0, _where(builder, exponent, "==", 1.0, 1.0, math.inf))
+    return builder.fmul(exponent, _where(builder, base, "==", 0.0, at_zero, builder.fdiv(value, base)))
+
+
+def _zero_if_nan(builder: Any, x: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("ord", x, x), x, _DOUBLE(0.0))
+
+
 def _typed(emit: Callable[..., Any], count: int) -> tuple[Any, Callable[..., Any]]:
     return types.float64(*[types.float64] * count), lambda context, builder, signature, values: emit(builder, *values)
 
@@ -100,3 +110,20 @@ def log(context: Any, x: Any) -> Any:
 @intrinsic
 def power(context: Any, base: Any, exponent: Any) -> Any:
     return _typed(_power, 2)
+
+
+@intrinsic
+def power_slope(context: Any, base: Any, exponent: Any, value: Any) -> Any:
+    return _typed(_power_slope, 3)
+
+
+@intrinsic
+def zero_if_nan(context: Any, x: Any) -> Any:
+    return _typed(_zero_if_nan, 1)
+
+
+@intrinsic
+def pick(context: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    """A choice without a branch, which Numba also compiles far sooner."""
+    signature = types.float64(types.boolean, types.float64, types.float64)
+    return signature, lambda context, builder, signature, values: builder.select(*values)

@@ -1,173 +1,193 @@
-"""Exact derivatives, and the source of a function that computes them. Only this file uses SymPy.
+"""The source of a function that computes formulas and their exact derivatives.
+
+Derivatives are taken in reverse (Griewank and Walther 2008): each part of a formula hands its own
+derivative down to its arguments, times a local factor. Where one factor on the way is zero and another
+infinite, their product counts as zero. That is the limit at a dose of 0 in `(ec50/x)^hill` or `x^n`, and
+where the `exp` in `1/(1 + exp(k*x))` overflows. At a kink, the derivative is that from the right for
+`abs`, and that of the first argument for `min` and `max`.
 
 Names have been replaced by numbered slots before they get here, so no user's text reaches the source.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
-
-import sympy
-from sympy.printing.pycode import PythonCodePrinter
+from typing import NamedTuple
 
 from scanfit.formula.parse import Term
 
-
-class step(sympy.Function):  # type: ignore[misc]
-    is_real = True
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        return sympy.S.Zero
+_MOST_FACTORS = 8  # a whole power up to this is a product, which is quicker and more exact than exp and log
+_ONE = "1.0"
 
 
-class positive(sympy.Function):  # type: ignore[misc]
-    """Its argument, kept above zero."""
+class _Rule(NamedTuple):
+    """Source for a value, and for its derivative by each argument. {0} is an argument, and {v} the value."""
 
-    is_positive = is_real = True
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        return step(self.args[0] - 1e-100)
-
-
-class logistic(sympy.Function):  # type: ignore[misc]
-    is_real = True
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        return self * logistic(-self.args[0])
+    value: str
+    slopes: tuple[str | None, ...]  # None where the derivative is always zero
+    tame: bool = False  # whether finite arguments always give finite derivatives
 
 
-class magnitude(sympy.Function):  # type: ignore[misc]
-    is_real = True
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        return 2 * step(self.args[0]) - 1
+def _one_if(condition: str) -> str:
+    return f"pick({condition}, 1.0, 0.0)"
 
 
-class larger(sympy.Function):  # type: ignore[misc]
-    is_real = True
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        first = step(self.args[0] - self.args[1])
-        return first if argindex == 1 else 1 - first
-
-
-def _operations() -> dict[str, Any]:
-    from sympy.codegen import cfunctions
-
-    return {
-        "+": lambda a, b: a + b,
-        "-": lambda a, b: a - b,
-        "*": lambda a, b: a * b,
-        "/": lambda a, b: a / b,
-        "^": lambda a, b: a**b,
-        "neg": lambda a: -a,
-        "abs": magnitude,
-        "sign": lambda a: step(a) - step(-a),
-        "max": larger,
-        "min": lambda a, b: -larger(-a, -b),
-        "pnorm": lambda a: sympy.erfc(-a * math.sqrt(0.5)) / 2,
-        "log2": lambda a: sympy.log(a) / math.log(2),
-        "log10": lambda a: sympy.log(a) / math.log(10),
-        "expm1": cfunctions.expm1,
-        "log1p": cfunctions.log1p,
-        **{function.__name__: function for function in (step, positive, logistic)},
-    }
-
-
-class _Printer(PythonCodePrinter):  # type: ignore[misc]
-    def _print_Float(self, number: Any) -> str:
-        return repr(float(number))
-
-    _print_Integer = _print_Rational = _print_Float
-
-    def _print_Pow(self, power: Any, rational: bool = False) -> str:
-        base, exponent = f"({self._print(power.base)})", power.exp
-        if exponent.is_Integer and abs(exponent) <= 8:
-            product = "*".join([base] * abs(int(exponent)))
-            return f"({product})" if exponent > 0 else f"(1.0/({product}))"
-        if exponent in (sympy.S.Half, -sympy.S.Half):
-            return f"math.sqrt{base}" if exponent > 0 else f"(1.0/math.sqrt{base})"
-        return f"power({base}, {self._print(exponent)})"
-
-    def _print_exp(self, call: Any) -> str:
-        return f"exp({self._print(call.args[0])})"
-
-    def _print_log(self, call: Any) -> str:
-        return f"log({self._print(call.args[0])})"
-
-    def _print_ComplexInfinity(self, _: Any) -> str:
-        return "math.nan"
-
-    _print_NaN = _print_ImaginaryUnit = _print_ComplexInfinity
-
-    def _print_Function(self, call: Any) -> str:
-        patterns = {
-            "step": "(1.0 if {0} >= 0.0 else 0.0)",
-            "positive": "max({0}, 1e-100)",
-            "logistic": "(1.0/(1.0 + exp(-({0}))))",
-            "magnitude": "abs({0})",
-            "larger": "max({0}, {1})",
-        }
-        return patterns[type(call).__name__].format(*map(self._print, call.args))
+_RULES = {
+    "+": _Rule("{0} + {1}", (_ONE, _ONE), tame=True),
+    "-": _Rule("{0} - {1}", (_ONE, "-1.0"), tame=True),
+    "neg": _Rule("-{0}", ("-1.0",), tame=True),
+    "*": _Rule("{0}*{1}", ("{1}", "{0}"), tame=True),
+    "/": _Rule("{0}/{1}", ("1.0/{1}", "-{v}*(1.0/{1})")),
+    "^": _Rule("power({0}, {1})", ("power_slope({0}, {1}, {v})", "{v}*log(abs({0}))")),
+    "exp": _Rule("exp({0})", ("{v}",)),
+    "expm1": _Rule("math.expm1({0})", ("exp({0})",)),
+    "log": _Rule("log({0})", ("1.0/abs({0})",)),
+    "log1p": _Rule("math.log1p({0})", ("1.0/(1.0 + {0})",)),
+    "log2": _Rule(f"log({{0}})/{math.log(2)!r}", (f"{1 / math.log(2)!r}/abs({{0}})",)),
+    "log10": _Rule(f"log({{0}})/{math.log(10)!r}", (f"{1 / math.log(10)!r}/abs({{0}})",)),
+    "sqrt": _Rule("math.sqrt({0})", ("0.5/abs({v})",)),
+    "abs": _Rule("abs({0})", ("pick({0} >= 0.0, 1.0, -1.0)",)),
+    "sign": _Rule("pick({0} > 0.0, 1.0, pick({0} < 0.0, -1.0, {0}))", (None,)),
+    "step": _Rule("pick({0} >= 0.0, 1.0, pick({0} < 0.0, 0.0, {0}))", (None,)),
+    "sin": _Rule("math.sin({0})", ("math.cos({0})",), tame=True),
+    "cos": _Rule("math.cos({0})", ("-math.sin({0})",), tame=True),
+    "tan": _Rule("math.tan({0})", ("1.0 + {v}*{v}",)),
+    "sinh": _Rule("math.sinh({0})", ("math.cosh({0})",)),
+    "cosh": _Rule("math.cosh({0})", ("math.sinh({0})",)),
+    "tanh": _Rule("math.tanh({0})", ("4.0/(2.0 + exp(2.0*{0}) + exp(-2.0*{0}))",)),
+    "asin": _Rule("math.asin({0})", ("1.0/math.sqrt((1.0 - {0})*(1.0 + {0}))",)),
+    "acos": _Rule("math.acos({0})", ("-1.0/math.sqrt((1.0 - {0})*(1.0 + {0}))",)),
+    "atan": _Rule("math.atan({0})", ("1.0/(1.0 + {0}*{0})",)),
+    "erf": _Rule("math.erf({0})", (f"{2 / math.sqrt(math.pi)!r}*exp(-{{0}}*{{0}})",)),
+    "pnorm": _Rule(
+        f"0.5*math.erfc(-{math.sqrt(0.5)!r}*{{0}})", (f"{1 / math.sqrt(2 * math.pi)!r}*exp(-0.5*{{0}}*{{0}})",)
+    ),
+    "logistic": _Rule("1.0/(1.0 + exp(-{0}))", ("{v}/(1.0 + exp({0}))",)),
+    "max": _Rule("pick(({0} >= {1}) | ({0} != {0}), {0}, {1})", (_one_if("{0} >= {1}"), _one_if("{0} < {1}"))),
+    "min": _Rule("pick(({0} <= {1}) | ({0} != {0}), {0}, {1})", (_one_if("{0} <= {1}"), _one_if("{0} > {1}"))),
+    # These two have no name in a user's formula. `positive` is its argument, kept above zero.
+    "positive": _Rule("pick({0} < 1e-100, 1e-100, {0})", (_one_if("{0} >= 1e-100"),)),
+    "where": _Rule("pick({0} != 0.0, {1}, {2})", (None, _one_if("{0} != 0.0"), _one_if("{0} == 0.0"))),
+}
 
 
-def generate(
-    outputs: Sequence[Term], n_inputs: int, n_parameters: int, varying: Sequence[int]
-) -> tuple[str, list[tuple[int, int]]]:
-    """The function's source, and the (output, variable) of each derivative that is not always zero."""
-    symbols = [sympy.Symbol(f"v{slot}", real=True) for slot in range(n_inputs + n_parameters)]
-    operations = _operations()
+def _literal(value: float) -> str:
+    return f"({value!r})" if math.isfinite(value) else f"({'-' if value < 0 else ''}math.{abs(value)})"
 
-    def convert(term: Term) -> Any:
+
+def _whole_power(n: int) -> _Rule:
+    def product(count: int) -> str:
+        return "*".join(["{0}"] * count) or _ONE
+
+    if n < 0:
+        return _Rule(f"1.0/({product(-n)})", (f"{float(n)}*{{v}}/{{0}}",))
+    return _Rule(product(n), (f"{float(n)}*{product(n - 1)}" if n else None,), tame=True)
+
+
+class _Part(NamedTuple):
+    rule: _Rule
+    arguments: tuple[str, ...]
+
+
+class _Program:
+    """Formulas as a list of assignments, in which equal parts are computed once."""
+
+    def __init__(self, varying: Sequence[int]) -> None:
+        self.parts: dict[str, _Part] = {}
+        self.moving = {f"v{slot}" for slot in varying}  # all that has a derivative
+        self._names: dict[_Part, str] = {}
+        self._constants: dict[str, float] = {}
+
+    def add(self, term: Term) -> str:
+        """The name, or the number, that stands for the term."""
         if term.kind == "name":
-            return symbols[term.value]
-        if not term.names:  # folded in floating point, where 9^9^9 costs nothing
+            return f"v{term.value}"
+        arguments = tuple(map(self.add, term.arguments))
+        if term.kind != "positive" and all(argument in self._constants for argument in arguments):
             value = float(term.evaluate({}))
-            return (
-                sympy.nan
-                if not math.isfinite(value)
-                else sympy.Integer(value)
-                if value.is_integer() and abs(value) <= 8
-                else sympy.Float(value, 17)
-            )
-        return (operations.get(term.kind) or getattr(sympy, term.kind))(*map(convert, term.arguments))
+            self._constants[_literal(value)] = value
+            return _literal(value)
+        part = self._part(term.kind, arguments)
+        if part not in self._names:
+            name = self._names[part] = f"s{len(self._names)}"
+            self.parts[name] = part
+            if self._links(name):
+                self.moving.add(name)
+        return self._names[part]
 
-    values = [convert(term) for term in outputs]
-    slopes = {
-        (row, slot): value.diff(symbols[slot])
-        for row, value in enumerate(values)
-        for slot in varying
-        if value.has(symbols[slot])
-    }
-    pattern = [key for key, slope in slopes.items() if slope != 0]
-    printer, parameters = _Printer({"strict": False}), set(symbols[n_inputs:])
+    def _part(self, kind: str, arguments: tuple[str, ...]) -> _Part:
+        if kind == "^" and (exponent := self._constants.get(arguments[1])) is not None:
+            if exponent == 0.5:
+                return _Part(_RULES["sqrt"], arguments[:1])
+            if exponent.is_integer() and abs(exponent) <= _MOST_FACTORS:
+                return _Part(_whole_power(int(exponent)), arguments[:1])
+        return _Part(_RULES[kind], arguments)
 
-    def loop(targets: list[tuple[str, Any]]) -> list[str]:
-        shared, results = sympy.cse([value for _, value in targets], symbols=sympy.numbered_symbols("s"))
-        before: list[str] = []
-        inside: list[str] = []
-        steady = set(parameters)
-        for symbol, value in shared:  # what depends on the parameters alone stays out of the loop
-            (before if value.free_symbols <= steady else inside).append(f"{symbol} = {printer.doprint(value)}")
-            steady |= {symbol} if value.free_symbols <= steady else set()
-        inside += [f"{target} = {printer.doprint(value)}" for (target, _), value in zip(targets, results, strict=True)]
-        reads = [f"v{slot} = inputs[{slot} * stride + k]" for slot in range(n_inputs)]
+    def _links(self, name: str) -> list[tuple[str, str]]:
+        """Each argument that moves the part, with the source of the derivative by it."""
+        rule, arguments = self.parts[name]
         return [
-            *before,
-            "for k in range(start, stop):",
-            *(f"    {line}" for line in [*reads, *inside, "pass"]),
+            (argument, factor)
+            for argument, slope in zip(arguments, rule.slopes, strict=True)
+            if slope
+            and argument in self.moving
+            and self._constants.get(factor := slope.format(*arguments, v=name)) != 0
         ]
 
-    plain = [(f"values[{row} * stride + k]", value) for row, value in enumerate(values)]
-    derived = [(f"slopes[{row} * stride + k]", slopes[key]) for row, key in enumerate(pattern)]
-    lines = [f"v{n_inputs + i} = parameters[{i}]" for i in range(n_parameters)]
-    lines += [
-        "if order:",
-        *(f"    {line}" for line in loop(plain + derived)),
-        "else:",
-        *(f"    {line}" for line in loop(plain)),
-        "return 0.0",
-    ]
-    head = "import math\n\nfrom scanfit.formula.elementary import exp, log, power\n\n\n"
-    head += "def evaluate(data, inputs, stride, start, stop, parameters, values, slopes, order):\n"
-    return head + "".join(f"    {line}\n" for line in lines) + f"\n\nPATTERN = {pattern!r}\n", pattern
+    def values(self) -> list[str]:
+        return [f"{name} = {rule.value.format(*arguments)}" for name, (rule, arguments) in self.parts.items()]
+
+    def derivatives(self, output: str) -> tuple[list[str], dict[int, str]]:
+        """Assignments; and by slot, the source of each derivative of the output that is not always zero."""
+        lines: list[str] = []
+        shares: dict[str, list[str]] = {output: [_ONE]} if output in self.moving else {}
+        wild = not all(part.rule.tame for part in self.parts.values())
+
+        def total(name: str) -> str:
+            """A NaN can be left until it would spoil a sum or a result."""
+            if wild and (len(shares[name]) > 1 or name not in self.parts):
+                return " + ".join(share if share == _ONE else f"zero_if_nan({share})" for share in shares[name])
+            return " + ".join(shares[name])
+
+        for name in reversed(self.parts):
+            if name in shares:
+                lines.append(f"d{name} = {total(name)}")
+                for argument, factor in self._links(name):
+                    shares.setdefault(argument, []).append(f"d{name}*({factor})")
+        return lines, {int(name[1:]): total(name) for name in shares if name not in self.parts}
+
+
+def generate(outputs: Sequence[Term], n_inputs: int, n_parameters: int, varying: Sequence[int]) -> str:
+    """A module with the function `evaluate`, and `PATTERN`: the (output, variable) of each derivative that it gives."""
+    program = _Program(varying)
+    results = [program.add(term) for term in outputs]
+    plain = [f"v{slot} = inputs[{slot} * stride + k]" for slot in range(n_inputs)]
+    plain += program.values()
+    plain += [f"values[{row} * stride + k] = {result}" for row, result in enumerate(results)]
+    derived: list[str] = []
+    pattern: list[tuple[int, int]] = []
+    for row, result in enumerate(results):
+        lines, slopes = program.derivatives(result)
+        derived += lines
+        for slot in sorted(slopes):
+            derived.append(f"slopes[{len(pattern)} * stride + k] = {slopes[slot]}")
+            pattern.append((row, slot))
+
+    def loop(body: list[str]) -> list[str]:  # LLVM moves what depends on the parameters alone out of it
+        return ["    for k in range(start, stop):", *(f"        {line}" for line in body or ["pass"])]
+
+    body = [f"v{n_inputs + i} = parameters[{i}]" for i in range(n_parameters)]
+    body += ["if order:", *loop(plain + derived), "else:", *loop(plain), "return 0.0"]
+    return "\n".join(
+        [
+            "import math",
+            "",
+            "from scanfit.formula.elementary import exp, log, pick, power, power_slope, zero_if_nan",
+            "",
+            f"PATTERN = {pattern!r}",
+            "",
+            "",
+            "def evaluate(data, inputs, stride, start, stop, parameters, values, slopes, order):",
+            *(f"    {line}" for line in body),
+            "",
+        ]
+    )
