@@ -1,7 +1,8 @@
 """A user's Python function, compiled to look like a formula, with finite differences for its derivatives."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -11,11 +12,14 @@ from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
 from scanfit.formula.compile import SIGNATURE, Compiled, pointwise
+from scanfit.formula.snapshot import snapshot
 from scanfit.optimize.differences import CENTRAL_STEP, VECTOR_ARGUMENTS, derivative
 from scanfit.optimize.objective import Problem
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.jit import uncached_c_function
 from scanfit.runtime.pointers import call, view
+
+_MOST_KEPT = 32  # each holds a copy of the arrays that its function reads
 
 
 class NotCompilable(InputError):
@@ -30,7 +34,30 @@ def compile_function(
     n_outputs: int,
     varying: Sequence[int],
 ) -> Compiled:
-    """`adapt(compiled function)` gives `point(variables, out)`, where the variables are inputs and then parameters."""
+    """`adapt(compiled function)` gives `point(variables, out)`, where the variables are inputs and then parameters.
+
+    The code is made once, and again only if a value that the function reads has changed.
+    """
+    key = snapshot(function), snapshot(adapt), n_inputs, n_parameters, n_outputs, tuple(varying)
+    kept = _room_for(key)
+    if not kept:
+        kept.append(_compile(function, adapt, n_inputs, n_parameters, n_outputs, varying))
+    return kept[0]
+
+
+@lru_cache(maxsize=_MOST_KEPT)
+def _room_for(key: Hashable) -> list[Compiled]:
+    return []
+
+
+def _compile(
+    function: Callable[..., Any],
+    adapt: Callable[[Any], Callable[..., None]],
+    n_inputs: int,
+    n_parameters: int,
+    n_outputs: int,
+    varying: Sequence[int],
+) -> Compiled:
     size, slots = n_inputs + n_parameters, np.array(varying, np.int64)
     try:
         point = numba.njit(
