@@ -111,3 +111,26 @@ def test_faults():
         optimize.root(lambda x: {0.0: 1}[x], 0)
     with pytest.raises(InputError, match="crossed"):
         optimize.minimize(sum, [1], bounds=(2, 1))
+
+
+def test_bounds_as_pairs_are_taken_where_they_can_mean_nothing_else_and_never_misread_in_silence(caplog):
+    from scipy.optimize import Bounds
+
+    def bowl(p):
+        return np.sum((p - [3, 7, 9][: len(p)]) ** 2)
+
+    for start, bounds, expected in (
+        ([0.5], [(0, 1)], [1]),
+        ([0.5, 6, 0], [(0, 1), (5, 10), (None, 2)], [1, 7, 2]),
+        ([0.5, 6], [(0, 1), (5, None)], [1, 7]),
+        ([0.5, 0], [(0, 10), (-1, 1)], [3, 1]),  # crossed, if it were (lower, upper)
+        ([0.5, 6], Bounds([0, 5], [1, 10]), [1, 7]),
+        ([0.5, 6], ([0, 1], [5, 10]), [3, 7]),
+    ):
+        found = optimize.minimize(bowl, start, bounds=bounds)
+        assert found.x == pytest.approx(expected) and "Warning" not in found.message
+    assert not caplog.text
+    found = optimize.minimize(bowl, [0.5, 6], bounds=[(0, 1), (5, 10)])
+    assert found.x == pytest.approx([3, 7])
+    assert "write bounds=([0.0, 5.0], [1.0, 10.0])" in found.message and "pair for each" in caplog.text
+    assert "pair for each" in optimize.direct_search(bowl, [(0, 1), (5, 10)], patience=20).message

@@ -10,16 +10,19 @@ from numpy.typing import ArrayLike
 
 from scanfit.optimize import adapters, direct, status
 from scanfit.optimize.adapters import PythonFunction, differenced
+from scanfit.optimize.bounds import Bounds, doubt_about, read_bounds, size_of
 from scanfit.optimize.constraints import Limits, box
 from scanfit.optimize.newton import METHODS, Rules
 from scanfit.optimize.objective import Problem
 from scanfit.optimize.roots import find_root
 from scanfit.runtime.arrays import Floats
-from scanfit.runtime.errors import InputError, unknown
+from scanfit.runtime.errors import InputError, logger, unknown
 from scanfit.runtime.pointers import Callback, Packed
 
 Function = Callable[[Floats], Any]
-Bounds = tuple[ArrayLike, ArrayLike]
+_LOCAL_SIZE = 0.05  # of the bounds' widths: a box this small is likely to hold a single minimum
+_ROUNDING = 1e-14  # of the terms of a residual, as some tens of operations leave it
+_VANISHED = 1e-30  # of the first residuals, for a root at zero, where the terms vanish too
 _LOCAL = {
     "none": direct.NO_LOCAL,
     "direct": direct.LOCAL_DIRECT,
@@ -54,26 +57,28 @@ class Solution:
 def _solution(code: int, x: Any, value: float, iterations: int, function: PythonFunction) -> Solution:
     function.finish()
     return Solution(
-        x,
-        value,
-        code < status.SINGULAR,
-        status.NAMES[code],
-        status.STATUSES[status.NAMES[code]],
-        iterations,
-        function.calls,
+        x=x,
+        value=value,
+        converged=code < status.SINGULAR,
+        status=status.NAMES[code],
+        message=status.STATUSES[status.NAMES[code]],
+        iterations=iterations,
+        evaluations=function.calls,
     )
+
+
+def _noting(found: Solution, bounds: Bounds | None) -> Solution:
+    if doubt := doubt_about(bounds, len(found.x)):
+        logger.warning(doubt)
+        return replace(found, message=f"{found.message} Warning: {doubt}")
+    return found
 
 
 def _start(x0: ArrayLike, bounds: Bounds | None) -> tuple[Floats, Limits]:
     x = np.array(x0, float, ndmin=1)
     if x.ndim != 1 or not len(x) or not np.isfinite(x).all():
         raise InputError("The start must be a vector of finite numbers.")
-    try:
-        lower, upper = (np.broadcast_to(np.asarray(side, float), x.shape) for side in bounds or (-np.inf, np.inf))
-    except ValueError:
-        raise InputError(f"The bounds must be (lower, upper), each a number or {len(x)} numbers.") from None
-    if not (lower <= upper).all():
-        raise InputError(f"The bounds are crossed for variable {np.argmin(lower <= upper)}.")
+    lower, upper = read_bounds(bounds, len(x))
     return np.clip(x, lower, upper), box(lower, upper)
 
 
@@ -102,7 +107,9 @@ def least_squares(
     jacobian
         Returns shape (residuals, variables). By default, finite differences.
     bounds
-        (lower, upper), each a number or a vector.
+        (lower, upper), each a number or a vector; or a `scipy.optimize.Bounds`; or a (low, high) pair for
+        each variable, with None for no bound. For two variables, two pairs could be read either way.
+        They are taken as (lower, upper) if they can be, with a warning.
     method
         The trust regions "hook" and "dogleg"; "combined", which searches along a rejected hook
         step; "line-search"; the damping of "marquardt" or "levenberg"; or plain "gauss-newton".
@@ -117,9 +124,10 @@ def least_squares(
         given.finish()
     adapters.differentiate(own, x)
     # Residuals that are zero but for rounding cannot be lowered, which is no failure.
-    if math.sqrt(2 * value) <= 1e-14 * np.linalg.norm(np.abs(x) @ np.abs(own.slopes)) + 1e-30 * np.linalg.norm(first):
+    terms = np.linalg.norm(np.abs(x) @ np.abs(own.slopes))
+    if math.sqrt(2 * value) <= _ROUNDING * terms + _VANISHED * np.linalg.norm(first):
         code = status.ABSOLUTE_FUNCTION
-    return _solution(code, x, 2 * value, iterations, function)
+    return _noting(_solution(code, x, 2 * value, iterations, function), bounds)
 
 
 def solve(
@@ -167,7 +175,7 @@ def minimize(
     )
     if given:
         given.finish()
-    return _solution(code, x, value, iterations, plain)
+    return _noting(_solution(code, x, value, iterations, plain), bounds)
 
 
 def root(function: Callable[[float], float], a: float, b: float | None = None) -> Solution:
@@ -198,7 +206,7 @@ def direct_search(
     Parameters
     ----------
     bounds
-        (lower, upper), two finite vectors.
+        As for `least_squares`, and finite.
     local
         "quasi-newton", "steepest-descent", "direct" or "none".
     patience
@@ -206,46 +214,42 @@ def direct_search(
     """
     if local not in _LOCAL:
         raise unknown("local method", local, _LOCAL)
-    lower, limits = _start(np.broadcast_arrays(*bounds)[0], bounds)
-    n, widths = len(lower), limits.upper - lower
+    lower, upper = read_bounds(bounds, n := size_of(bounds))
+    widths = upper - lower
     if not np.isfinite(widths).all():
         raise InputError("DIRECT needs finite bounds.")
     own = PythonFunction(lambda unit: function(lower + widths * unit), n, 1)
     data = Packed((own.problem, np.zeros(1)))
     domain = direct.Domain(np.array([[0.0, 1.0]]), np.zeros((1, n), np.int32), 1, 1, np.empty(0), -math.inf)
     settings = direct.Settings(
-        _LOCAL[local],
-        0.05,
-        1e-6,
-        float(patience or 1000 * n),
-        float(max_evaluations),
-        1e-8,
-        1e-4,
-        1.1,
-        1.0,
-        (math.inf, math.inf),
+        local=_LOCAL[local],
+        local_size=_LOCAL_SIZE,
+        resolution=1e-6,
+        patience=float(patience or 1000 * n),
+        most_evaluations=float(max_evaluations),
+        significant=1e-8,
+        epsilon=1e-4,
+        ratio=1.1,
+        opening_share=1.0,
+        restless=(math.inf, math.inf),
     )
     unit, tally = np.zeros(n), np.zeros(direct.TALLY_SIZE)
     problem = Problem(adapters.scalar.address(data.value), data.address)
     adapters.run_direct(problem, domain, settings, unit, tally, own.pulse)
     if local == "direct" and not tally[direct.EXHAUSTED]:  # those local steps stop early, so look closer at the best
         near = domain._replace(
-            edges=np.clip(unit[:, None] + [-0.05, 0.05], 0, 1), cells=np.arange(n, dtype=np.int32)[None]
+            edges=np.clip(unit[:, None] + [-_LOCAL_SIZE, _LOCAL_SIZE], 0, 1), cells=np.arange(n, dtype=np.int32)[None]
         )
         adapters.run_direct(problem, near, settings._replace(local=direct.NO_LOCAL), unit, tally, own.pulse)
-    code = (
-        status.NOT_FINITE
-        if not tally[direct.BEST] < math.inf
-        else status.ITERATION_LIMIT
-        if tally[direct.EXHAUSTED]
-        else status.RELATIVE_FUNCTION
-    )
+    code = status.ITERATION_LIMIT if tally[direct.EXHAUSTED] else status.RELATIVE_FUNCTION
+    if not tally[direct.BEST] < math.inf:
+        code = status.NOT_FINITE
     found = _solution(code, lower + widths * unit, float(tally[direct.BEST]), 0, own)
-    return (
-        replace(found, message="Nothing better was found for a long time. That is no proof that nothing better exists.")
-        if found.converged
-        else found
-    )
+    if found.converged:
+        found = replace(
+            found, message="Nothing better was found for a long time. That is no proof that nothing better exists."
+        )
+    return _noting(found, bounds)
 
 
 def jacobian(function: Function, x: ArrayLike) -> Floats:
