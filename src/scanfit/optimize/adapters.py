@@ -93,7 +93,8 @@ def _differentiate(own: Differenced, x: Floats) -> None:
     call(own.function.address, own.function.data, (x, own.values[0]))
     if own.given.address:
         call(own.given.address, own.given.data, (x, own.slopes))
-    for i in range(0 if own.given.address else len(x)):
+        return
+    for i in range(len(x)):
         if own.lower[i] < own.upper[i]:
             derivative(
                 own.function, x, i, own.lower[i], own.upper[i], own.step, own.values[0], own.slopes[i], own.values[1]

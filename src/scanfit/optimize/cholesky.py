@@ -8,6 +8,8 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import inline, kernel, leaf
 from scanfit.runtime.lanes import NARROW, WIDE, load, splat, store, total, where_above
 
+_NEGATIVE = 1e-6  # of the matrix's size: a negative pivot that the error of differences does not explain
+
 
 @inline
 def eliminate_lanes(a: Floats, start: int, stop: int, size: int, tolerance: float) -> None:
@@ -116,7 +118,7 @@ def factor_modified(a: Floats, n: int, floor: float) -> bool:
             a[j, j] -= scaled * a[j, t]
         for i in range(j + 1, n):
             largest = max(largest, abs(a[i, j]))
-        indefinite |= a[j, j] < -1e-6 * bound
+        indefinite |= a[j, j] < -_NEGATIVE * bound
         pivot = max(abs(a[j, j]), largest * largest / bound, floor * size)
         a[j, j] = 1.0 / pivot if pivot > 1e-290 else 1.0 / bound if bound > 1e-290 else 1.0
     return indefinite

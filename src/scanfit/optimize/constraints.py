@@ -8,6 +8,10 @@ from scanfit.optimize.cholesky import factor_modified, solve_factored
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, leaf, routine
 
+_ROUNDING = 1e-14  # a relative change that some tens of operations may make
+_VIOLATED = 10 * _ROUNDING
+_DEPENDENT = 1e-15  # a relative pivot at which an active limit only repeats the others
+
 
 class Limits(NamedTuple):
     """lower <= x <= upper, and normals @ x <= offsets."""
@@ -60,14 +64,14 @@ def project(limits: Limits, scale: Floats, x: Floats, work: LimitWork) -> None:
                 length += (limits.normals[c, i] / scale[i]) ** 2
             change = max(excess / length, -duals[c])
             duals[c] += change
-            moved |= abs(change) * length > 1e-14 * size
+            moved |= abs(change) * length > _ROUNDING * size
             for i in range(n):
                 x[i] -= change * limits.normals[c, i] / scale[i] ** 2
         for i in range(n):
             free, before = x[i] + memory[i], x[i]
             x[i] = min(max(free, limits.lower[i]), limits.upper[i]) if free == free else free
             memory[i] = free - x[i]
-            moved |= abs(x[i] - before) > 1e-14 * abs(before)
+            moved |= abs(x[i] - before) > _ROUNDING * abs(before)
         if not moved:
             break
 
@@ -111,7 +115,7 @@ def constrain_step(limits: Limits, scale: Floats, x: Floats, factors: Floats, st
     for i in range(n):
         free[i] = step[i]
     for _ in range(4 * n + 8):
-        worst, most = -1, 1e-13
+        worst, most = -1, _VIOLATED
         for c in range(2 * n + len(limits.offsets)):
             excess, size = _excess(limits, scale, x, step, c)
             if excess > most * size:
@@ -134,7 +138,7 @@ def constrain_step(limits: Limits, scale: Floats, x: Floats, factors: Floats, st
                     work.gram[k, other] = 0.0
                     for i in range(n):
                         work.gram[k, other] += _normal(limits, scale, active[k], i) * responses[other, i]
-            factor_modified(work.gram, count, 1e-15)
+            factor_modified(work.gram, count, _DEPENDENT)
             solve_factored(work.gram, count, wanted)
             share, leaving = 1.0, -1
             for k in range(count):
@@ -155,5 +159,5 @@ def constrain_step(limits: Limits, scale: Floats, x: Floats, factors: Floats, st
     for k in range(count):  # just past a bound, so that clipping lands on it exactly
         if active[k] < 2 * n:
             i = active[k] % n
-            step[i] = ((limits.lower[i] if active[k] < n else limits.upper[i]) - x[i]) * scale[i] * (1.0 + 1e-14)
+            step[i] = ((limits.lower[i] if active[k] < n else limits.upper[i]) - x[i]) * scale[i] * (1.0 + _ROUNDING)
     return count

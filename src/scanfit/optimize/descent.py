@@ -14,6 +14,9 @@ from scanfit.runtime.jit import leaf
 
 WORK_ROWS = 6  # `work` has this many rows, and one more for each dimension
 _MOST_STEPS = 50
+_DIFFERENCE = 1e-4  # of the shortest step, so that a difference seldom straddles a kink
+_NO_MOVE = 0.05  # of the shortest step; a trial this short is not worth an evaluation
+_ON_FACE = 1e-6  # of a side
 
 
 @leaf
@@ -36,7 +39,7 @@ def descend(
     for iteration in range(_MOST_STEPS):
         for k in range(d):
             previous[k] = gradient[k]
-        used += _gradient(problem, tag, box, x, value, 1e-4 * shortest, gradient)
+        used += _gradient(problem, tag, box, x, value, _DIFFERENCE * shortest, gradient)
         if quasi_newton and iteration > 0:
             curved = _update(inverse, step, gradient, previous, product, curved)
         reach = _direction(box, x, gradient, inverse, curved, direction)
@@ -55,7 +58,7 @@ def descend(
                 step[k] = trial[k] - x[k]
                 slope += gradient[k] * step[k]
                 length = max(length, abs(step[k]))
-            if not length >= 0.05 * shortest or attempt == _MOST_STEPS:
+            if not length >= _NO_MOVE * shortest or attempt == _MOST_STEPS:
                 return value, used
             if slope >= 0.0:
                 t *= 0.5
@@ -93,7 +96,7 @@ def _gradient(problem: Problem, tag: int, box: Floats, x: Floats, value: float, 
 
 @leaf
 def _blocked(box: Floats, x: Floats, k: int, heading: float) -> bool:
-    margin = 1e-6 * (box[1, k] - box[0, k])
+    margin = _ON_FACE * (box[1, k] - box[0, k])
     return x[k] >= box[1, k] - margin if heading > 0.0 else x[k] <= box[0, k] + margin
 
 

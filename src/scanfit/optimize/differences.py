@@ -12,6 +12,9 @@ from scanfit.runtime.pointers import Callback, call
 
 VECTOR_ARGUMENTS = (types.CPointer(types.float64),) * 2
 CENTRAL_STEP = 6e-6  # the cube root of the machine's precision
+_MOST_BEND = 1e-3  # of the change over a step; the error of a central difference is about its square
+_ROUNDING_BEND = 1e-9  # of the values: a bend that may be only their noise
+_SHRINK = 0.03  # also the share of the wanted change below which a step grows
 
 
 def vector_function(function: Callable[..., float]) -> Callback:
@@ -60,9 +63,9 @@ def derivative(
             out[k] = first / near
         if near_fails != far_fails and side == 0:
             sides = -1 if near_fails else 1
-        elif near_fails or far_fails or (bend > 1e-3 * change and bend > 1e-9 * size and not grown):
-            h, shrunk = 0.03 * h, True
-        elif max(change, 1e3 * bend) < 0.03 * relative * size and not shrunk and h < 0.25 * (upper - lower):
+        elif near_fails or far_fails or (bend > _MOST_BEND * change and bend > _ROUNDING_BEND * size and not grown):
+            h, shrunk = _SHRINK * h, True
+        elif max(change, bend / _MOST_BEND) < _SHRINK * relative * size and not shrunk and h < 0.25 * (upper - lower):
             h, grown = h * min(0.3 * relative * size / max(change, 1e-300), 30.0 if change else 1e3), True
         else:
             return

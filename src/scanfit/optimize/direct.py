@@ -26,6 +26,10 @@ _LOCAL_CAPACITY = 4096
 _MOST_PIECES = 40
 _BOX, _PART, _OTHER = range(3)
 _X, _POINT, _BEST_X, _TRIAL = range(4)
+_ROUNDING = 1e-9  # coordinates this close are the same but for rounding
+_TOUCHING = 1e-6  # a point this close to a face is on it: above rounding, and far below any resolution
+_SAME_CENTRE = 1e-6  # of a side; a part whose centre moved less keeps its parent's value
+_CLOSER_LOOK = 0.3  # of the resolution: the shortest step of the descents that follow a promising one
 
 
 class Domain(NamedTuple):
@@ -212,7 +216,7 @@ def _trisect(
                 moved = max(moved, abs(points[_POINT, k] - points[_X, k]))
             found = (
                 value
-                if moved < 1e-6 * side
+                if moved < _SAME_CENTRE * side
                 else _sample(problem, tag, part, gap, settings.significant, points, work.tally)
             )
             least = min(least, found)
@@ -229,8 +233,8 @@ def _isolate(
     for k in range(box.shape[1]):
         while True:
             first, last = (
-                _count_below(domain.knots, box[0, k] + 1e-9),
-                _count_below(domain.knots, box[1, k] - 1e-9),
+                _count_below(domain.knots, box[0, k] + _ROUNDING),
+                _count_below(domain.knots, box[1, k] - _ROUNDING),
             )
             if first >= last:
                 break
@@ -300,7 +304,7 @@ def _follow(problem: Problem, tag: int, value: float, domain: Domain, settings: 
         crossed = (value < start or shortest == settings.resolution) and _step_over(domain, box, x)
         if not crossed and shortest < settings.resolution:
             return
-        shortest = 0.3 * settings.resolution
+        shortest = _CLOSER_LOOK * settings.resolution
 
 
 @leaf
@@ -326,7 +330,7 @@ def _relocate(problem: Problem, domain: Domain, settings: Settings, work: _Work,
                 break
             moved, partner = weakest, next_weakest
         for stretch in range(0 if everywhere else len(domain.edges)):
-            low, high = domain.edges[stretch, 0] - 1e-6, domain.edges[stretch, 1] + 1e-6
+            low, high = domain.edges[stretch, 0] - _TOUCHING, domain.edges[stretch, 1] + _TOUCHING
             if low < best[moved] < high:
                 first, stop = _count_below(knots, low), _count_below(knots, high)
         lowest = _try_knots(problem, domain, settings, work, moved, partner, first, stop)
@@ -361,7 +365,7 @@ def _try_knots(
                 while domain.gap > -math.inf and j > 0 and trial[j] < trial[j - 1]:  # an insertion sort
                     trial[j], trial[j - 1], j = trial[j - 1], trial[j], j - 1
             for k in range(1, d):
-                free &= trial[k] - trial[k - 1] >= domain.gap - 1e-9
+                free &= trial[k] - trial[k - 1] >= domain.gap - _ROUNDING
             if free:
                 value = objective(problem, tag, trial)
                 tally[EVALUATIONS] += 1
@@ -372,7 +376,7 @@ def _try_knots(
     if lowest < math.inf:
         _record(tag, x, lowest, settings.significant, work.points, tally)
         for k in range(d):  # a smooth piece that holds x
-            above = min(_count_below(knots, x[k] - 1e-9), len(knots) - 1)
+            above = min(_count_below(knots, x[k] - _ROUNDING), len(knots) - 1)
             starts = above == 0 or not _within(domain, 0.5 * (knots[above - 1] + knots[above]))
             onwards = starts and above + 1 < len(knots) and _within(domain, 0.5 * (knots[above] + knots[above + 1]))
             box[0, k], box[1, k] = knots[above - (not starts)], knots[above + onwards]
@@ -394,7 +398,7 @@ def _step_over(domain: Domain, box: Floats, x: Floats) -> bool:
     """Make `box` the smooth piece that lies beyond the faces on which x stands. False if there is none."""
     moved = False
     for k in range(len(x)):
-        heading = 1e-6 if x[k] > box[1, k] - 1e-6 else -1e-6 if x[k] < box[0, k] + 1e-6 else 0.0
+        heading = _TOUCHING if x[k] > box[1, k] - _TOUCHING else -_TOUCHING if x[k] < box[0, k] + _TOUCHING else 0.0
         if _within(domain, x[k] + heading):
             above = _count_below(domain.knots, x[k] + 2 * heading)
             if 0 < above < len(domain.knots):

@@ -13,8 +13,9 @@ def factor_lu(a: Floats, n: int, order: Ints) -> bool:
             if abs(a[i, j]) > abs(a[best, j]):
                 best = i
         order[j] = best
-        for c in range(n if best != j else 0):
-            a[j, c], a[best, c] = a[best, c], a[j, c]
+        if best != j:
+            for c in range(n):
+                a[j, c], a[best, c] = a[best, c], a[j, c]
         if not 0.0 < abs(a[j, j]) < 1e300:
             return False
         for i in range(j + 1, n):
@@ -30,18 +31,21 @@ def solve_lu(a: Floats, n: int, order: Ints, b: Floats) -> None:
     """Overwrite the right-hand sides `b[:n, :]` with the solutions."""
     columns = b.shape[1]
     for i in range(n):
-        for c in range(columns if order[i] != i else 0):
-            b[i, c], b[order[i], c] = b[order[i], c], b[i, c]
+        if order[i] != i:
+            for c in range(columns):
+                b[i, c], b[order[i], c] = b[order[i], c], b[i, c]
     for i in range(n):
         for j in range(i):
             factor = a[i, j]
-            for c in range(columns if factor != 0.0 else 0):
-                b[i, c] -= factor * b[j, c]
+            if factor != 0.0:
+                for c in range(columns):
+                    b[i, c] -= factor * b[j, c]
     for i in range(n - 1, -1, -1):
         for j in range(i + 1, n):
             factor = a[i, j]
-            for c in range(columns if factor != 0.0 else 0):
-                b[i, c] -= factor * b[j, c]
+            if factor != 0.0:
+                for c in range(columns):
+                    b[i, c] -= factor * b[j, c]
         inverse = 1.0 / a[i, i]
         for c in range(columns):
             b[i, c] *= inverse

@@ -41,8 +41,19 @@ from scanfit.runtime.jit import inline, leaf
 METHODS = ("hook", "dogleg", "combined", "line-search", "marquardt", "levenberg", "gauss-newton")
 HOOK, DOGLEG, COMBINED, LINE_SEARCH, MARQUARDT, LEVENBERG, GAUSS_NEWTON = range(7)
 _EPSILON = 2.2e-16
-_WOLFE = 0.9
-_STALL = 15  # iterations
+_WOLFE = 0.9  # the share of the slope that may remain after a line search (Nocedal and Wright 2006)
+_STALL = 15  # iterations, over which a solver that is still at work gains more than _NO_GAIN
+_NO_GAIN = 1e-11  # of the value: a decrease that is not worth going on for
+_ROUNDING_MARGIN = 100  # a value's rounding error is taken as so many times that of one operation
+_FLAT_GRADIENT, _STILL_STEP = 1e-13, 1e-14  # relative, and some hundreds and tens of times the precision
+_LEAST_RADIUS = 1e-3  # of the root of the value: the first radius for a start at zero
+_POOR, _GOOD = 0.25, 0.75  # shares of the promised decrease at which the radius shrinks and grows (Moré 1978)
+_NEAR = 1.1  # lengths within this factor are as good as equal
+_FIRST_DAMPING = 1e-3  # of the largest scaled curvature (Marquardt 1963 starts near it)
+_PROBING_DAMPING = 1e-6  # hides directions of no curvature, and leaves the others as they are
+_NO_PROMISE = 1e-8  # of the value: what a step with that damping may promise at a singular point
+_NO_CURVATURE, _LEAST_SCALE = 1e-150, 1e-100  # a root whose square underflows, and the scale used in its place
+_LONGEST_SHARE = 1e6  # of a step; a line search that gets this far is on an endless slope
 
 
 class Rules(NamedTuple):
@@ -65,7 +76,8 @@ def minimise(model: Quadratic, x: Floats, rules: Rules, log: Floats) -> tuple[in
     value = try_step(model, x, 0.0)
     if value == math.inf:
         return NOT_FINITE, math.nan, 0
-    radius, damping, promised_before, checkpoint = 0.0, 0.0, math.inf, math.inf
+    radius = damping = 0.0
+    promised_before = checkpoint = math.inf
     for iteration in range(rules.most_iterations + 1):
         accept(model, x)
         if iteration < len(log):
@@ -78,11 +90,11 @@ def minimise(model: Quadratic, x: Floats, rules: Rules, log: Floats) -> tuple[in
             vectors[NEWTON, i] = vectors[STEP, i]
         slope, curvature = along(model, STEP)
         promised, size = -slope - 0.5 * curvature, max(abs(value), rules.typical)
-        noise = 100 * (_EPSILON * size + math.sqrt(rules.floor * abs(value)))
+        noise = _ROUNDING_MARGIN * (_EPSILON * size + math.sqrt(rules.floor * abs(value)))
         status = _converged(model, x, rules, value, abs(promised), noise, promised_before)
         if status >= 0:
             return SINGULAR if indefinite else status, value, iteration
-        stalled = iteration % _STALL == 0 and checkpoint - value <= noise + 1e-11 * size
+        stalled = iteration % _STALL == 0 and checkpoint - value <= noise + _NO_GAIN * size
         if iteration == rules.most_iterations or stalled:
             return (
                 _why_stuck(model, x, promised, size, noise) if stalled else ITERATION_LIMIT,
@@ -94,7 +106,7 @@ def minimise(model: Quadratic, x: Floats, rules: Rules, log: Floats) -> tuple[in
         if iteration == 0:
             for i in range(n):
                 vectors[SPARE, i] = x[i] * vectors[SCALE, i]
-            radius = max(length(vectors, SPARE), 1e-3 * math.sqrt(size))
+            radius = max(length(vectors, SPARE), _LEAST_RADIUS * math.sqrt(size))
         if abs(promised) <= noise:  # the value can no longer tell a good step, but the gradient still can
             reached = try_step(model, x, 1.0)
             if not reached <= value + noise:
@@ -114,10 +126,14 @@ def minimise(model: Quadratic, x: Floats, rules: Rules, log: Floats) -> tuple[in
 @inline
 def _rescale(model: Quadratic, method: int, first: bool) -> None:
     """A variable's scale is the largest root curvature that it has had (Moré 1978); Levenberg's is 1."""
-    for i in range(model.vectors.shape[1] if method != LEVENBERG else 0):
+    if method == LEVENBERG:
+        return
+    for i in range(model.vectors.shape[1]):
         root = math.sqrt(abs(model.matrices[CURVATURE, i, i]))
-        if first or method == MARQUARDT:
-            model.vectors[SCALE, i] = root if root > 1e-150 else 1e-100 if first else model.vectors[SCALE, i]
+        if first:
+            model.vectors[SCALE, i] = root if root > _NO_CURVATURE else _LEAST_SCALE
+        elif method == MARQUARDT and root > _NO_CURVATURE:
+            model.vectors[SCALE, i] = root
         else:
             model.vectors[SCALE, i] = max(root, model.vectors[SCALE, i])
 
@@ -134,17 +150,17 @@ def _converged(
     flat = still = True
     for i in range(len(x)):
         move = abs(model.vectors[STEP, i]) / model.vectors[SCALE, i]
-        flat &= abs(model.vectors[SLOPE, i]) * max(abs(x[i]), move) <= 1e-13 * size
-        still &= move <= 1e-14 * abs(x[i])
+        flat &= abs(model.vectors[SLOPE, i]) * max(abs(x[i]), move) <= _FLAT_GRADIENT * size
+        still &= move <= _STILL_STEP * abs(x[i])
     return RELATIVE_GRADIENT if flat else RELATIVE_STEP if still else -1
 
 
 @leaf
 def _why_stuck(model: Quadratic, x: Floats, promised: float, size: float, noise: float) -> int:
-    if abs(promised) <= 1e-11 * size + 10 * noise:
+    if abs(promised) <= _NO_GAIN * size + 10 * noise:
         return RELATIVE_FUNCTION
-    damped_step(model, x, 1e-6)  # does the model promise anything but along directions with no curvature?
-    return SINGULAR if abs(along(model, STEP)[0]) <= 1e-8 * size + 10 * noise else FALSE_CONVERGENCE
+    damped_step(model, x, _PROBING_DAMPING)  # does the model promise anything but along directions with no curvature?
+    return SINGULAR if abs(along(model, STEP)[0]) <= _NO_PROMISE * size + 10 * noise else FALSE_CONVERGENCE
 
 
 @leaf
@@ -155,7 +171,7 @@ def _trust_region(
     vectors = model.vectors
     for _ in range(100):
         size = length(vectors, NEWTON)
-        if size <= 1.1 * radius:
+        if size <= _NEAR * radius:
             damping = 0.0
             for i in range(len(x)):
                 vectors[STEP, i] = vectors[NEWTON, i]
@@ -170,11 +186,11 @@ def _trust_region(
         promised = -slope - 0.5 * curvature
         if promised > 0.0 and value - reached >= ARMIJO * promised:
             agreement = (value - reached) / promised
-            return (
-                reached,
-                0.5 * size if agreement < 0.25 else max(radius, 2 * size) if agreement > 0.75 else radius,
-                damping,
-            )
+            if agreement < _POOR:
+                radius = 0.5 * size
+            elif agreement > _GOOD:
+                radius = max(radius, 2 * size)
+            return reached, radius, damping
         if method == COMBINED and slope < 0.0:  # Nocedal and Yuan (1998)
             reached, share = _line_search(model, x, value, reached, False)
             return reached, share * size, damping
@@ -195,7 +211,7 @@ def _damped(model: Quadratic, x: Floats, value: float, method: int, damping: flo
         return math.inf, 0.0
     if damping == 0.0:
         for i in range(len(x)):
-            damping = max(damping, 1e-3 * abs(model.matrices[CURVATURE, i, i]) / model.vectors[SCALE, i] ** 2)
+            damping = max(damping, _FIRST_DAMPING * abs(model.matrices[CURVATURE, i, i]) / model.vectors[SCALE, i] ** 2)
     for _ in range(100):
         damped_step(model, x, damping)
         reached = try_step(model, x, 1.0)
@@ -214,24 +230,29 @@ def _line_search(model: Quadratic, x: Floats, value: float, reached: float, wolf
     `reached` is the value at the whole step. Returns the value found, or infinity, and the share.
     """
     vectors, slope = model.vectors, along(model, STEP)[0]
-    t, earlier_t, earlier_rise, low, high = 1.0, 0.0, 0.0, 0.0, math.inf
+    t = 1.0
+    earlier_t = earlier_rise = 0.0
+    low, high = 0.0, math.inf
     for _ in range(60):
         if reached <= value + ARMIJO * t * slope and reached < value:
             ahead = 0.0
             for i in range(len(x)):
                 ahead += vectors[TRIAL_SLOPE, i] * vectors[STEP, i] / vectors[SCALE, i]
-            if not wolfe or ahead >= _WOLFE * slope or high < 1.1 * t or (model.bounded and t >= 1.0) or t > 1e6:
+            if (
+                not wolfe
+                or ahead >= _WOLFE * slope
+                or high < _NEAR * t
+                or (model.bounded and t >= 1.0)
+                or t > _LONGEST_SHARE
+            ):
                 return reached, t
             low, t = t, 2 * t if high == math.inf else 0.5 * (t + high)
         elif low > 0.0:
-            high, t = t, low if t < 1.1 * low else 0.5 * (low + t)
+            high, t = t, low if t < _NEAR * low else 0.5 * (low + t)
         else:
-            high, t, earlier_t, earlier_rise = (
-                t,
-                shorter(slope, t, reached - value, earlier_t, earlier_rise),
-                t,
-                reached - value,
-            )
+            high = t
+            t = shorter(slope, high, reached - value, earlier_t, earlier_rise)
+            earlier_t, earlier_rise = high, reached - value
             if not abs(t * slope) > _EPSILON * abs(value):
                 break
         reached = try_step(model, x, t)

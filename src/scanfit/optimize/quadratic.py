@@ -17,7 +17,10 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import inline, leaf, routine
 from scanfit.runtime.pointers import Callback, call
 
-PIVOT_FLOOR = 1e-14
+PIVOT_FLOOR = 1e-14  # of a scaled Hessian, whose rounding error is not far below
+_NEAR_RADIUS = 0.1  # a hook step may miss the radius by this share (Moré 1978)
+_TOO_LONG = 1.5  # radii; a step that limits keep longer than this is cut back
+_LEAST_BIAS = 0.2  # the double dogleg's shortest share of the Newton step (Dennis and Mei 1979)
 SCALE, STEP, NEWTON, TRIAL, SLOPE, TRIAL_SLOPE, SPARE = range(7)  # rows of `vectors`
 CURVATURE, TRIAL_CURVATURE, FACTORS = range(3)  # of `matrices`
 
@@ -126,7 +129,7 @@ def hook_step(model: Quadratic, x: Floats, radius: float, damping: float) -> flo
             damping = max(math.sqrt(low * high), 1e-3 * high)
         damped_step(model, x, damping)
         size = length(vectors, STEP)
-        if 0.9 * radius <= size <= 1.1 * radius or high <= 1.001 * low:
+        if abs(size - radius) <= _NEAR_RADIUS * radius or high <= 1.001 * low:
             break
         low, high = (damping, high) if size > radius else (low, damping)
         for i in range(n):
@@ -137,8 +140,9 @@ def hook_step(model: Quadratic, x: Floats, radius: float, damping: float) -> flo
             bend += vectors[STEP, i] * vectors[SPARE, i]
         damping += (size - radius) / radius * size * size / bend
     size = length(vectors, STEP)
-    for i in range(n if size > 1.5 * radius else 0):
-        vectors[STEP, i] *= radius / size
+    if size > _TOO_LONG * radius:
+        for i in range(n):
+            vectors[STEP, i] *= radius / size
     return damping
 
 
@@ -152,7 +156,7 @@ def dogleg_step(model: Quadratic, x: Floats, radius: float) -> None:
         vectors[SPARE, i] = 0.0 if blocked else down
     (slope, curvature), newton = along(model, SPARE), length(vectors, NEWTON)
     cauchy = -slope / curvature if curvature > 0.0 else math.inf
-    eta = 0.2 + 0.8 * min(cauchy * slope / along(model, NEWTON)[0], 1.0)
+    eta = _LEAST_BIAS + (1 - _LEAST_BIAS) * min(cauchy * slope / along(model, NEWTON)[0], 1.0)
     steepest = length(vectors, SPARE)
     to_cauchy, to_newton = radius / steepest, 0.0
     if eta * newton <= radius or steepest == 0.0:

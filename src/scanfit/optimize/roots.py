@@ -10,6 +10,10 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import kernel, leaf
 from scanfit.runtime.pointers import call
 
+_WIDENING = 1.6  # about the golden ratio, as is usual
+_MOST_WIDENINGS = 4400  # on two sides, enough to pass from the least step to overflow
+_FALLEN = 1e-3  # of the values at the bracket's ends; a root has less, and a pole or a jump more
+
 
 @leaf
 def _at(function: Problem, x: float, work: Floats) -> float:
@@ -27,13 +31,13 @@ def find_root(function: Problem, a: float, b: float, widen: bool) -> tuple[int, 
     work = np.empty((2, 1))
     fa, fb = _at(function, a, work), _at(function, b, work)
     ends, values, reach = np.array([a, b]), np.array([fa, fb]), np.array([a - b, b - a])
-    for turn in range(4400 if widen else 0):  # outwards on both sides, and back from where it is undefined
-        if np.sign(fa) * np.sign(fb) <= 0.0:
+    for turn in range(_MOST_WIDENINGS):  # outwards on both sides, and back from where it is undefined
+        if not widen or np.sign(fa) * np.sign(fb) <= 0.0:
             break
         side = turn % 2
         a, fa, b = ends[side], values[side], ends[side] + reach[side]
         fb = _at(function, b, work) if abs(b) < math.inf and b != a else math.nan
-        reach[side] *= 0.5 if math.isnan(fb) and not math.isnan(fa) else 1.6
+        reach[side] *= 0.5 if math.isnan(fb) and not math.isnan(fa) else _WIDENING
         if not math.isnan(fb) or math.isnan(fa):
             ends[side], values[side] = b, fb
     if not np.sign(fa) * np.sign(fb) <= 0.0:
@@ -42,17 +46,10 @@ def find_root(function: Problem, a: float, b: float, widen: bool) -> tuple[int, 
     for iteration in range(3000):
         best, value = (a, fa) if abs(fa) < abs(fb) else (b, fb)
         least = (2.2e-16 * abs(best) + 1e-300) / abs(b - a)
-        if value == 0.0 or least > 0.5:  # at a pole or a jump, the value has not fallen
-            return (
-                ABSOLUTE_FUNCTION
-                if value == 0.0
-                else RELATIVE_STEP
-                if abs(value) < 1e-3 * largest
-                else FALSE_CONVERGENCE,
-                best,
-                value,
-                iteration,
-            )
+        if value == 0.0:
+            return ABSOLUTE_FUNCTION, best, value, iteration
+        if least > 0.5:
+            return RELATIVE_STEP if abs(value) < _FALLEN * largest else FALSE_CONVERGENCE, best, value, iteration
         x = a + min(max(t, least), 1 - least) * (b - a)
         fx = _at(function, x, work)
         if math.isnan(fx):
