@@ -80,6 +80,11 @@ def test_merged_headings_are_not_repeated(tmp_path):
     assert [frame.text(name).tolist() for name in "gxy"] == [["a", "a", ""], ["1", "1", "4"], ["2", "3", "5"]]
 
 
+def test_a_trait_name_merged_over_a_cross_s_map_stays_a_heading(tmp_path):
+    path = saved(tmp_path / "t.xlsx", [["weight", "m1"], [None, 1], [None, 0.5], [20, "A"]], ["A1:A3"])
+    assert read_frame(path).text("weight").tolist() == ["", "", "20"]
+
+
 def test_every_kind_of_cell(tmp_path):
     cells = {
         "2020-01-02": datetime.date(2020, 1, 2),

@@ -83,10 +83,11 @@ def _mark_uncalculated(book: "Book", sheet: "Sheet") -> None:
 
 
 def _fill_merged(sheet: "Sheet") -> None:
-    """A merged cell holds for each of its rows. It is not repeated across, nor in empty rows: those are headings."""
+    """A merged cell holds for each of its rows. Headings are not repeated: across, from the header or in empty rows."""
+    header = min((row for row, cells in sheet.rows.items() if sum(map(bool, cells)) > 1), default=-1)
     for rows, columns in sheet.merged:
         top, column = sheet.rows.get(rows.start, []), columns.start
-        if column < len(top) and top[column]:
+        if rows.start > header and column < len(top) and top[column]:
             for row in rows:
                 if row in sheet.rows:
                     sheet.put(row, column, top[column])
