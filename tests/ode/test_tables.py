@@ -65,6 +65,13 @@ def test_names_that_do_not_suit_the_table_are_refused(tmp_path, text, columns, m
         read(written(tmp_path, text), columns=columns)
 
 
+def test_merged_cells_label_all_their_rows(tmp_path):
+    runs().set_index(["run", "t"]).to_excel(tmp_path / "runs.xlsx")
+    result = ode.fit(DECAY | {"data": {"experiment": "run", "initial_time": 0}}, tmp_path / "runs.xlsx", seed=1)
+    assert result.experiments == ("low", "mid", "high")
+    assert result.errors[0] == pytest.approx(0.000373, rel=0.01)
+
+
 @pytest.mark.parametrize("blank", ["", " ", None, np.nan])
 def test_a_blank_label_is_refused_unless_its_row_has_no_measurement(blank):
     table = {"run": np.array(["x", "x", blank], object), "t": [0, 1, 2], "a": [3, 2, 1]}
