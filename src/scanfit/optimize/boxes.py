@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.jit import leaf, routine
+from scanfit.runtime.hints import keep_compact
+from scanfit.runtime.jit import inline, leaf, routine
 
-N_CLASSES = 192
+N_CLASSES = 192  # at a ratio of 1.1 they span eight powers of ten
 _CHILD, _SIBLING, TAG = 0, 1, 2
 USED, _FREE = N_CLASSES, N_CLASSES + 1
+_HUGE = 1e300  # stands for a value that is not finite
+TINY = 1e-300  # stands for a length of zero
 
 
 class Boxes(NamedTuple):
@@ -29,12 +32,12 @@ class Boxes(NamedTuple):
 @routine
 def new_boxes(capacity: int, d: int, largest: float, ratio: float) -> Boxes:
     boxes = Boxes(
-        np.empty((capacity, 2, d)),
-        np.empty(capacity),
-        np.empty((capacity, 3), np.int32),
-        np.empty(N_CLASSES + 2, np.int64),
-        largest,
-        ratio,
+        bounds=np.empty((capacity, 2, d)),
+        values=np.empty(capacity),
+        links=np.empty((capacity, 3), np.int32),
+        heads=np.empty(N_CLASSES + 2, np.int64),
+        largest=largest,
+        ratio=ratio,
     )
     clear(boxes)
     return boxes
@@ -42,13 +45,14 @@ def new_boxes(capacity: int, d: int, largest: float, ratio: float) -> Boxes:
 
 @routine
 def enlarged(boxes: Boxes, capacity: int) -> Boxes:
+    keep_compact()
     d = boxes.bounds.shape[2]
     more = new_boxes(capacity, d, boxes.largest, boxes.ratio)
     for row in range(boxes.heads[USED]):
         copy_box(boxes.bounds[row], more.bounds[row])
         more.values[row] = boxes.values[row]
-        for link in range(3):
-            more.links[row, link] = boxes.links[row, link]
+        for which in range(3):
+            more.links[row, which] = boxes.links[row, which]
     for size in range(len(boxes.heads)):
         more.heads[size] = boxes.heads[size]
     return more
@@ -61,23 +65,31 @@ def clear(boxes: Boxes) -> None:
     boxes.heads[USED] = 0
 
 
-@leaf
+@inline
+def link(links: Array, row: int, which: int) -> int:
+    """Widened, since each function that took an int32 would be compiled a second time."""
+    return np.int64(links[row, which])  # type: ignore[return-value]
+
+
+@inline
 def copy_box(source: Floats, target: Floats) -> None:
     for k in range(source.shape[1]):
         target[0, k], target[1, k] = source[0, k], source[1, k]
 
 
-@leaf
+@inline
 def diagonal(box: Floats) -> float:
     squares = 0.0
     for k in range(box.shape[1]):
-        squares += (box[1, k] - box[0, k]) ** 2
+        side = box[1, k] - box[0, k]
+        squares += side * side
     return math.sqrt(squares)
 
 
 @leaf
 def push(boxes: Boxes, box: Floats, tag: int, value: float) -> None:
     """Add a box. There must be room for it."""
+    keep_compact()
     row = boxes.heads[_FREE]
     if row >= 0:
         boxes.heads[_FREE] = boxes.links[row, _SIBLING]
@@ -85,9 +97,10 @@ def push(boxes: Boxes, box: Floats, tag: int, value: float) -> None:
         row = boxes.heads[USED]
         boxes.heads[USED] += 1
     copy_box(box, boxes.bounds[row])
-    boxes.values[row] = value if value < math.inf else 1e300  # NaN too: such a box comes last in its class
-    boxes.links[row, _CHILD], boxes.links[row, _SIBLING], boxes.links[row, TAG] = -1, -1, tag
-    steps = math.log(boxes.largest / max(diagonal(box), 1e-300)) / math.log(boxes.ratio)
+    boxes.values[row] = value if value < math.inf else _HUGE  # NaN too: such a box comes last in its class
+    boxes.links[row, _CHILD] = boxes.links[row, _SIBLING] = -1
+    boxes.links[row, TAG] = tag
+    steps = math.log(boxes.largest / max(diagonal(box), TINY)) / math.log(boxes.ratio)
     size = int(min(max(steps, 0.0), N_CLASSES - 1))
     boxes.heads[size] = _meld(boxes.values, boxes.links, boxes.heads[size], row)
 
@@ -105,6 +118,7 @@ def select(boxes: Boxes, target: float, chosen: Ints) -> int:
     A box must promise, at some Lipschitz constant for which it is the best, a value below `target`.
     They are listed in `chosen`, smallest first, and their rows stay valid until they are released.
     """
+    keep_compact()
     values, heads = boxes.values, boxes.heads
     count = 0
     for size in range(N_CLASSES - 1, -1, -1):
@@ -131,6 +145,7 @@ def select(boxes: Boxes, target: float, chosen: Ints) -> int:
 
 @leaf
 def _meld(values: Floats, links: Array, a: int, b: int) -> int:
+    """Join two heaps, of which either may be empty (-1). Returns the root."""
     if a < 0 or b < 0:
         return max(a, b)
     if values[b] < values[a]:
@@ -143,16 +158,16 @@ def _meld(values: Floats, links: Array, a: int, b: int) -> int:
 @leaf
 def _merge_children(values: Floats, links: Array, row: int) -> int:
     """The pairing heap's two passes."""
-    pending, paired = int(links[row, _CHILD]), -1
+    pending, paired = link(links, row, _CHILD), -1
     while pending >= 0:
-        a, b = pending, int(links[pending, _SIBLING])
-        pending = int(links[b, _SIBLING]) if b >= 0 else -1
+        a, b = pending, link(links, pending, _SIBLING)
+        pending = link(links, b, _SIBLING) if b >= 0 else -1
         top = _meld(values, links, a, b)
         links[top, _SIBLING] = paired
         paired = top
     root = -1
     while paired >= 0:
-        following = int(links[paired, _SIBLING])
+        following = link(links, paired, _SIBLING)
         root = _meld(values, links, root, paired)
         paired = following
     return root

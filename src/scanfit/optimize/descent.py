@@ -10,13 +10,16 @@ from scanfit.optimize.linesearch import ARMIJO, shorter
 from scanfit.optimize.objective import Problem, objective
 from scanfit.optimize.region import project
 from scanfit.runtime.arrays import Floats
+from scanfit.runtime.hints import keep_compact
 from scanfit.runtime.jit import leaf
 
 WORK_ROWS = 6  # `work` has this many rows, and one more for each dimension
-_MOST_STEPS = 50
-_DIFFERENCE = 1e-4  # of the shortest step, so that a difference seldom straddles a kink
-_NO_MOVE = 0.05  # of the shortest step; a trial this short is not worth an evaluation
-_ON_FACE = 1e-6  # of a side
+_GRADIENT, _PREVIOUS, _DIRECTION, _TRIAL, _STEP, _PRODUCT = range(WORK_ROWS)
+_MOST_STEPS = 50  # of a descent, and of one line search; both normally end long before
+# As shares of the shortest step that counts:
+_DIFFERENCE = 1e-4  # the step of a finite difference
+_FUTILE = 0.05  # a line search gives up at this length
+_ON_FACE = 1e-6  # a point this share of a side from a face stands on it
 
 
 @leaf
@@ -32,9 +35,15 @@ def descend(
     work: Floats,
 ) -> tuple[float, int]:
     """Move x downhill until a step is under `shortest`. Returns the value and the evaluations used."""
+    keep_compact()
     d = len(x)
-    gradient, previous, direction, trial, step, product = work[0], work[1], work[2], work[3], work[4], work[5]
-    inverse = work[WORK_ROWS:]
+    gradient = work[_GRADIENT]
+    previous = work[_PREVIOUS]
+    direction = work[_DIRECTION]
+    trial = work[_TRIAL]
+    step = work[_STEP]
+    product = work[_PRODUCT]
+    inverse = work[WORK_ROWS:]  # of the Hessian; it holds something only while `curved`
     used, curved = 0, False
     for iteration in range(_MOST_STEPS):
         for k in range(d):
@@ -58,7 +67,7 @@ def descend(
                 step[k] = trial[k] - x[k]
                 slope += gradient[k] * step[k]
                 length = max(length, abs(step[k]))
-            if not length >= _NO_MOVE * shortest or attempt == _MOST_STEPS:
+            if not length >= _FUTILE * shortest or attempt == _MOST_STEPS:
                 return value, used
             if slope >= 0.0:
                 t *= 0.5
@@ -79,6 +88,7 @@ def descend(
 @leaf
 def _gradient(problem: Problem, tag: int, box: Floats, x: Floats, value: float, h: float, gradient: Floats) -> int:
     """Forward differences taken inwards, since the function may have a kink on the box's faces."""
+    keep_compact()
     used = 0
     for k in range(len(x)):
         gradient[k] = 0.0
@@ -103,6 +113,7 @@ def _blocked(box: Floats, x: Floats, k: int, heading: float) -> bool:
 @leaf
 def _direction(box: Floats, x: Floats, gradient: Floats, inverse: Floats, curved: bool, direction: Floats) -> float:
     """The search direction, and the step along it at which its longest component meets the box (0: no descent)."""
+    keep_compact()
     d = len(x)
     slope = longest = reach = 0.0
     for k in range(d):
@@ -125,6 +136,7 @@ def _update(inverse: Floats, step: Floats, gradient: Floats, change: Floats, pro
 
     False if the curvature condition fails, after which the approximation starts afresh.
     """
+    keep_compact()
     d = len(step)
     sy = yy = 0.0
     for k in range(d):

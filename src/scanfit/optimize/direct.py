@@ -10,26 +10,28 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.optimize import boxes as store
-from scanfit.optimize.boxes import N_CLASSES, TAG, USED, Boxes, copy_box
+from scanfit.optimize.boxes import N_CLASSES, TAG, TINY, USED, Boxes, copy_box
 from scanfit.optimize.descent import WORK_ROWS, descend
 from scanfit.optimize.objective import Problem, objective
 from scanfit.optimize.region import centre, project, tighten
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.jit import leaf, routine
+from scanfit.runtime.hints import keep_compact
+from scanfit.runtime.jit import inline, leaf, routine
 from scanfit.runtime.tasks import DONE, STOP
 
 NO_LOCAL, LOCAL_DIRECT, STEEPEST_DESCENT, QUASI_NEWTON = range(4)
 # The entries of a tally:
 BEST, BEST_TAG, EVALUATIONS, LOCAL_EVALUATIONS, IMPROVED_AT, EXHAUSTED, _MARK, _RELOCATED_AT = range(8)
 TALLY_SIZE = 9  # _RELOCATED_AT has two entries: within stretches, and across them
-_LOCAL_CAPACITY = 4096
-_MOST_PIECES = 40
+_LOCAL_CAPACITY = 4096  # boxes of a local DIRECT
+_LOCAL_PATIENCE = 2  # its iterations without an improvement
+_MOST_PIECES = 40  # smooth pieces that one descent is followed through
+_POLISH = 0.3  # the shortest step for a new best point, as a share of the resolution
+_SAME_CENTRE = 1e-6  # a part whose centre is within this share of a side of its parent's keeps that value
+_ROUNDING = 1e-9  # a knot this close to a coordinate is at it
+_ON_FACE = 1e-6  # a point this close to a face stands on it
 _BOX, _PART, _OTHER = range(3)
 _X, _POINT, _BEST_X, _TRIAL = range(4)
-_ROUNDING = 1e-9  # coordinates this close are the same but for rounding
-_TOUCHING = 1e-6  # a point this close to a face is on it: above rounding, and far below any resolution
-_SAME_CENTRE = 1e-6  # of a side; a part whose centre moved less keeps its parent's value
-_CLOSER_LOOK = 0.3  # of the resolution: the shortest step of the descents that follow a promising one
 
 
 class Domain(NamedTuple):
@@ -59,28 +61,29 @@ class Settings(NamedTuple):
 
 
 class _Work(NamedTuple):
-    boxes: Floats
-    points: Floats
+    boxes: Floats  # _BOX, the current one, and two for its parts
+    points: Floats  # _X, _POINT, _BEST_X and _TRIAL
     descent: Floats
-    chosen: Ints
+    chosen: Ints  # the boxes to divide: of the global search, and of a local one
     tally: Floats
 
 
 @routine
 def minimise(problem: Problem, domain: Domain, settings: Settings, x: Floats, tally: Floats, pulse: Ints) -> None:
     """Leave the best point in `x`, and its value, tag and cost in `tally`. Gives up when `pulse[STOP]` is set."""
+    keep_compact()
     d = len(x)
     work = _Work(
-        np.empty((3, 2, d)),
-        np.zeros((4, d)),
-        np.zeros((WORK_ROWS + d, d)),
-        np.empty((2, N_CLASSES), np.int64),
-        tally,
+        boxes=np.empty((3, 2, d)),
+        points=np.zeros((4, d)),
+        descent=np.zeros((WORK_ROWS + d, d)),
+        chosen=np.empty((2, N_CLASSES), np.int64),
+        tally=tally,
     )
     for entry in range(TALLY_SIZE):
         tally[entry] = 0.0
     tally[BEST] = tally[_MARK] = math.inf
-    longest = 1e-300
+    longest = TINY
     for stretch in range(len(domain.edges)):
         longest = max(longest, domain.edges[stretch, 1] - domain.edges[stretch, 0])
     n_cells = len(domain.cells) * domain.n_tags
@@ -115,16 +118,15 @@ def minimise(problem: Problem, domain: Domain, settings: Settings, x: Floats, ta
 
 @leaf
 def _open(problem: Problem, domain: Domain, settings: Settings, boxes: Boxes, work: _Work, number: int) -> None:
-    box, cell, tag = work.boxes[_BOX], number // domain.n_tags, number % domain.n_tags
+    """Add one of the starting boxes."""
+    keep_compact()
+    box = work.boxes[_BOX]
+    cell, tag = number // domain.n_tags, number % domain.n_tags
     for k in range(box.shape[1]):
         box[0, k], box[1, k] = domain.edges[domain.cells[cell, k], 0], domain.edges[domain.cells[cell, k], 1]
     if tighten(box, domain.gap):
-        store.push(
-            boxes,
-            box,
-            tag,
-            _sample(problem, tag, box, domain.gap, settings.significant, work.points, work.tally),
-        )
+        value = _sample(problem, tag, box, domain.gap, settings.significant, work.points, work.tally)
+        store.push(boxes, box, tag, value)
 
 
 @leaf
@@ -137,6 +139,8 @@ def _iterate(
     work: _Work,
     stop_at: float,
 ) -> int:
+    """Divide or refine the potentially optimal boxes. Returns their number."""
+    keep_compact()
     tally, box = work.tally, work.boxes[_BOX]
     count = store.select(boxes, tally[BEST] - settings.epsilon * abs(tally[BEST]), work.chosen[0])
     improved_at = tally[IMPROVED_AT]
@@ -145,7 +149,7 @@ def _iterate(
             break
         row = work.chosen[0, i]
         copy_box(boxes.bounds[row], box)
-        tag, value = int(boxes.links[row, TAG]), boxes.values[row]
+        tag, value = store.link(boxes.links, row, TAG), boxes.values[row]
         store.release(boxes, row)
         if settings.local != NO_LOCAL and _longest_side(box)[1] < settings.local_size:
             value = _isolate(problem, tag, value, domain, settings, boxes, work)
@@ -157,7 +161,7 @@ def _iterate(
     return count
 
 
-@leaf
+@inline
 def _longest_side(box: Floats) -> tuple[int, float]:
     axis = 0
     for k in range(1, box.shape[1]):
@@ -168,6 +172,7 @@ def _longest_side(box: Floats) -> tuple[int, float]:
 
 @leaf
 def _record(tag: int, x: Floats, value: float, significant: float, points: Floats, tally: Floats) -> None:
+    keep_compact()
     if value < tally[BEST]:
         tally[BEST], tally[BEST_TAG] = value, tag
         for k in range(len(x)):
@@ -181,6 +186,7 @@ def _sample(
     problem: Problem, tag: int, box: Floats, gap: float, significant: float, points: Floats, tally: Floats
 ) -> float:
     """The value at the centre of a box."""
+    keep_compact()
     centre(box, gap, points[_POINT])
     value = objective(problem, tag, points[_POINT])
     tally[EVALUATIONS] += 1
@@ -200,8 +206,10 @@ def _trisect(
     work: _Work,
 ) -> float:
     """Cut a box in three across its longest side. Returns the least value among the parts."""
+    keep_compact()
     axis, side = _longest_side(box)
-    least, part, points = value, work.boxes[_PART], work.points
+    part, points = work.boxes[_PART], work.points
+    least = value
     if side < settings.resolution:
         return least
     centre(box, gap, points[_X])
@@ -214,11 +222,9 @@ def _trisect(
             moved = 0.0
             for k in range(box.shape[1]):
                 moved = max(moved, abs(points[_POINT, k] - points[_X, k]))
-            found = (
-                value
-                if moved < _SAME_CENTRE * side
-                else _sample(problem, tag, part, gap, settings.significant, points, work.tally)
-            )
+            found = value
+            if not moved < _SAME_CENTRE * side:
+                found = _sample(problem, tag, part, gap, settings.significant, points, work.tally)
             least = min(least, found)
             store.push(boxes, part, tag, found)
     return least
@@ -229,13 +235,13 @@ def _isolate(
     problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, boxes: Boxes, work: _Work
 ) -> float:
     """Cut the current box at kinks until its best part has none. The other parts go back to the store."""
-    box, part, other = work.boxes[_BOX], work.boxes[_PART], work.boxes[_OTHER]
+    keep_compact()
+    box = work.boxes[_BOX]
+    part, other = work.boxes[_PART], work.boxes[_OTHER]
     for k in range(box.shape[1]):
         while True:
-            first, last = (
-                _count_below(domain.knots, box[0, k] + _ROUNDING),
-                _count_below(domain.knots, box[1, k] - _ROUNDING),
-            )
+            first = _count_below(domain.knots, box[0, k] + _ROUNDING)
+            last = _count_below(domain.knots, box[1, k] - _ROUNDING)
             if first >= last:
                 break
             copy_box(box, part)
@@ -268,12 +274,13 @@ def _refine(
     problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, inner: Boxes, work: _Work
 ) -> None:
     """The local phase, in the current box."""
+    keep_compact()
     box, x = work.boxes[_BOX], work.points[_X]
     if settings.local == LOCAL_DIRECT:
         store.clear(inner)
         store.push(inner, box, tag, value)
         idle = 0
-        while idle < 2 and inner.heads[USED] + 3 * N_CLASSES < _LOCAL_CAPACITY:
+        while idle < _LOCAL_PATIENCE and inner.heads[USED] + 3 * N_CLASSES < _LOCAL_CAPACITY:
             idle += 1
             for i in range(store.select(inner, value, work.chosen[1])):
                 row = work.chosen[1, i]
@@ -290,7 +297,9 @@ def _refine(
 @leaf
 def _follow(problem: Problem, tag: int, value: float, domain: Domain, settings: Settings, work: _Work) -> None:
     """Descend from the current point. A new best point is polished, and followed across the faces of its box."""
-    box, x, tally = work.boxes[_BOX], work.points[_X], work.tally
+    keep_compact()
+    box, x = work.boxes[_BOX], work.points[_X]
+    tally = work.tally
     shortest = settings.resolution
     for _ in range(_MOST_PIECES):
         start = value
@@ -304,7 +313,7 @@ def _follow(problem: Problem, tag: int, value: float, domain: Domain, settings: 
         crossed = (value < start or shortest == settings.resolution) and _step_over(domain, box, x)
         if not crossed and shortest < settings.resolution:
             return
-        shortest = _CLOSER_LOOK * settings.resolution
+        shortest = _POLISH * settings.resolution
 
 
 @leaf
@@ -315,29 +324,28 @@ def _relocate(problem: Problem, domain: Domain, settings: Settings, work: _Work,
     DIRECT is slow to see that a good point has a coordinate or two in the wrong place: the box that
     differs in just those may look poor at its centre.
     """
-    tally, knots, best = work.tally, domain.knots, work.points[_BEST_X]
-    before, d = tally[EVALUATIONS], len(best)
-    weakest, next_weakest, least, next_least = -1, -1, math.inf, math.inf
-    for moved in range(d + 1):
-        first, stop, partner = 0, len(knots), -1
-        if moved == d:
-            if (
-                not everywhere
-                or next_weakest < 0
-                or len(knots) ** 2 > 2 * settings.patience
-                or tally[IMPROVED_AT] > before
-            ):
-                break
-            moved, partner = weakest, next_weakest
-        for stretch in range(0 if everywhere else len(domain.edges)):
-            low, high = domain.edges[stretch, 0] - _TOUCHING, domain.edges[stretch, 1] + _TOUCHING
-            if low < best[moved] < high:
-                first, stop = _count_below(knots, low), _count_below(knots, high)
-        lowest = _try_knots(problem, domain, settings, work, moved, partner, first, stop)
+    keep_compact()
+    tally, knots = work.tally, domain.knots
+    best = work.points[_BEST_X]
+    before = tally[EVALUATIONS]
+    weakest, least = -1, math.inf  # the coordinate that does best elsewhere, and the value there
+    next_weakest, next_least = -1, math.inf
+    for moved in range(len(best)):
+        first, stop = 0, len(knots)
+        if not everywhere:
+            for stretch in range(len(domain.edges)):
+                low, high = domain.edges[stretch, 0] - _ON_FACE, domain.edges[stretch, 1] + _ON_FACE
+                if low < best[moved] < high:
+                    first, stop = _count_below(knots, low), _count_below(knots, high)
+        lowest = _try_knots(problem, domain, settings, work, moved, -1, first, stop)
         if lowest < least:
-            weakest, next_weakest, least, next_least = moved, weakest, lowest, least
+            next_weakest, next_least = weakest, least
+            weakest, least = moved, lowest
         elif lowest < next_least:
             next_weakest, next_least = moved, lowest
+    affordable = len(knots) * len(knots) <= 2 * settings.patience
+    if everywhere and next_weakest >= 0 and affordable and tally[IMPROVED_AT] <= before:
+        _try_knots(problem, domain, settings, work, weakest, next_weakest, 0, len(knots))
     tally[LOCAL_EVALUATIONS] += tally[EVALUATIONS] - before
 
 
@@ -353,19 +361,21 @@ def _try_knots(
     stop: int,
 ) -> float:
     """Put one coordinate, or two, at knots, and descend from the best of those points. Returns its value."""
-    box, tally, knots = work.boxes[_BOX], work.tally, domain.knots
-    best, trial, x = work.points[_BEST_X], work.points[_TRIAL], work.points[_X]
-    d, tag, lowest = len(best), int(tally[BEST_TAG]), math.inf
+    keep_compact()
+    box, x = work.boxes[_BOX], work.points[_X]
+    best, trial = work.points[_BEST_X], work.points[_TRIAL]
+    tally, knots = work.tally, domain.knots
+    d, tag = len(best), int(tally[BEST_TAG])
+    lowest = math.inf
     for knot in range(first, stop):
-        for other in range(knot if partner >= 0 else 1):
-            free = abs(knots[knot] - best[moved]) > settings.resolution
+        n_others = knot if partner >= 0 else 1  # a partner tries each earlier knot
+        for other in range(n_others):
             for k in range(d):
-                trial[k] = knots[knot] if k == moved else knots[other] if k == partner else best[k]
-                j = k
-                while domain.gap > -math.inf and j > 0 and trial[j] < trial[j - 1]:  # an insertion sort
-                    trial[j], trial[j - 1], j = trial[j - 1], trial[j], j - 1
-            for k in range(1, d):
-                free &= trial[k] - trial[k - 1] >= domain.gap - _ROUNDING
+                trial[k] = best[k]
+            trial[moved] = knots[knot]
+            if partner >= 0:
+                trial[partner] = knots[other]
+            free = abs(knots[knot] - best[moved]) > settings.resolution and _put_in_order(trial, domain.gap)
             if free:
                 value = objective(problem, tag, trial)
                 tally[EVALUATIONS] += 1
@@ -375,18 +385,44 @@ def _try_knots(
                         x[k] = trial[k]
     if lowest < math.inf:
         _record(tag, x, lowest, settings.significant, work.points, tally)
-        for k in range(d):  # a smooth piece that holds x
-            above = min(_count_below(knots, x[k] - _ROUNDING), len(knots) - 1)
-            starts = above == 0 or not _within(domain, 0.5 * (knots[above - 1] + knots[above]))
-            onwards = starts and above + 1 < len(knots) and _within(domain, 0.5 * (knots[above] + knots[above + 1]))
-            box[0, k], box[1, k] = knots[above - (not starts)], knots[above + onwards]
+        for k in range(d):
+            box[0, k], box[1, k] = _piece_around(domain, x[k])
         if tighten(box, domain.gap):
             _follow(problem, tag, lowest, domain, settings, work)
     return lowest
 
 
+@inline
+def _put_in_order(x: Floats, gap: float) -> bool:
+    """Sort the coordinates, if they must rise. False if two are then too close."""
+    if gap == -math.inf:
+        return True
+    for k in range(1, len(x)):
+        j = k
+        while j > 0 and x[j] < x[j - 1]:
+            x[j], x[j - 1] = x[j - 1], x[j]
+            j -= 1
+    apart = True
+    for k in range(1, len(x)):
+        apart &= x[k] - x[k - 1] >= gap - _ROUNDING
+    return apart
+
+
+@inline
+def _piece_around(domain: Domain, coordinate: float) -> tuple[float, float]:
+    """The knots at the ends of a smooth piece that holds a coordinate. A stretch may be a single knot."""
+    knots = domain.knots
+    above = min(_count_below(knots, coordinate - _ROUNDING), len(knots) - 1)
+    if above > 0 and _within(domain, 0.5 * (knots[above - 1] + knots[above])):
+        return knots[above - 1], knots[above]
+    if above + 1 < len(knots) and _within(domain, 0.5 * (knots[above] + knots[above + 1])):
+        return knots[above], knots[above + 1]
+    return knots[above], knots[above]
+
+
 @leaf
 def _within(domain: Domain, coordinate: float) -> bool:
+    keep_compact()
     inside = False
     for stretch in range(len(domain.edges)):
         inside |= domain.edges[stretch, 0] < coordinate < domain.edges[stretch, 1]
@@ -396,9 +432,14 @@ def _within(domain: Domain, coordinate: float) -> bool:
 @leaf
 def _step_over(domain: Domain, box: Floats, x: Floats) -> bool:
     """Make `box` the smooth piece that lies beyond the faces on which x stands. False if there is none."""
+    keep_compact()
     moved = False
     for k in range(len(x)):
-        heading = _TOUCHING if x[k] > box[1, k] - _TOUCHING else -_TOUCHING if x[k] < box[0, k] + _TOUCHING else 0.0
+        heading = 0.0
+        if x[k] > box[1, k] - _ON_FACE:
+            heading = _ON_FACE
+        elif x[k] < box[0, k] + _ON_FACE:
+            heading = -_ON_FACE
         if _within(domain, x[k] + heading):
             above = _count_below(domain.knots, x[k] + 2 * heading)
             if 0 < above < len(domain.knots):

@@ -5,18 +5,22 @@ that is symmetric in its arguments.
 """
 
 from scanfit.runtime.arrays import Floats
+from scanfit.runtime.hints import keep_compact
 from scanfit.runtime.jit import leaf
+
+_ROUNDING = 1e-12  # relative: bounds that cross by less still hold a point
 
 
 @leaf
 def tighten(box: Floats, gap: float) -> bool:
     """Shrink a box to the bounds of its ordered points. False if it has none."""
+    keep_compact()
     d = box.shape[1]
     for k in range(1, d):
         box[0, k] = max(box[0, k], box[0, k - 1] + gap)
         box[1, d - 1 - k] = min(box[1, d - 1 - k], box[1, d - k] - gap)
     for k in range(d):
-        if box[0, k] > box[1, k] + 1e-12 * abs(box[1, k]):
+        if box[0, k] > box[1, k] + _ROUNDING * abs(box[1, k]):
             return False
         box[0, k] = min(box[0, k], box[1, k])
     return True
@@ -25,6 +29,7 @@ def tighten(box: Floats, gap: float) -> bool:
 @leaf
 def centre(box: Floats, gap: float, x: Floats) -> None:
     """The centre of a tightened box. Coordinates that compete for one stretch are spread out over it."""
+    keep_compact()
     d = box.shape[1]
     first = 0
     for k in range(d):
@@ -39,6 +44,7 @@ def centre(box: Floats, gap: float, x: Floats) -> None:
 @leaf
 def project(box: Floats, gap: float, x: Floats) -> None:
     """Move x into a tightened box. Coordinates that come too close give way equally."""
+    keep_compact()
     d = len(x)
     for k in range(d):
         x[k] = min(max(x[k], box[0, k]), box[1, k])
