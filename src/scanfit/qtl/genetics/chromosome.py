@@ -52,6 +52,11 @@ class Chromosome:
     def __len__(self) -> int:
         return len(self.positions_cm)
 
+    @property
+    def vectors_per_marker(self) -> int:
+        """Basis vectors: one for each score, and with dominance one for the interval that follows."""
+        return 3 if self.n_states == 3 else 1
+
     def place_of(self, position_cm: float) -> float:
         first, last = self.positions_cm[[0, -1]]
         if not first - 0.05 <= position_cm <= last + 0.05:  # a printed position is rounded
@@ -132,7 +137,7 @@ class Chromosome:
     def _smooth(self, calls: Array, fractions: Floats, keep_chain: bool) -> tuple[Floats, Floats, Floats]:
         transitions = hmm.transition_matrices(fractions, self.n_states)
         emissions = hmm.emission_table(self._grid.error_prob, self.n_states)
-        return hmm.smooth(np.ascontiguousarray(calls), transitions, emissions, hmm.PRIORS[self.n_states], keep_chain)
+        return hmm.smooth(calls, transitions, emissions, hmm.PRIORS[self.n_states], keep_chain)
 
     @cached_property
     def _grid_weights(self) -> tuple[Ints, Floats]:

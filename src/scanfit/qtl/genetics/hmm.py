@@ -9,6 +9,8 @@ from scanfit.runtime.jit import kernel, leaf
 # Scores by genotype. Two states: -1 and +1. F2: the mean of the two gametes, and their product.
 SCORES = {2: np.array([[-1.0, 1.0]]), 3: np.array([[-1.0, 0.0, 1.0], [1.0, -1.0, 1.0]])}
 PRIORS = {2: np.array([0.5, 0.5]), 3: np.array([0.25, 0.5, 0.25])}
+_N_CALLS = max(NOT_AA, NOT_BB) + 1
+_LEAST_ERROR = 1e-50  # so that calls which contradict each other keep a probability to divide by
 
 
 def transition_matrices(r: Floats, n_states: int) -> Floats:
@@ -22,8 +24,8 @@ def transition_matrices(r: Floats, n_states: int) -> Floats:
 
 def emission_table(error_prob: float, n_states: int) -> Floats:
     """The chance of each call, with shape (states, calls). Two-state calls are 1 and 2."""
-    e = max(error_prob, 1e-50)
-    table = np.ones((n_states, 6))
+    e = max(error_prob, _LEAST_ERROR)
+    table = np.ones((n_states, _N_CALLS))
     if n_states == 2:
         table[:, 1:3] = np.where(np.eye(2), 1 - e, e)
     else:
@@ -33,7 +35,6 @@ def emission_table(error_prob: float, n_states: int) -> Floats:
     return table
 
 
-@kernel
 def smooth(
     calls: Array, transitions: Floats, emissions: Floats, prior: Floats, keep_chain: bool
 ) -> tuple[Floats, Floats, Floats]:
@@ -52,14 +53,31 @@ def smooth(
     posterior = np.empty((n_sites, n_states, n))
     chain = np.empty((n_sites - 1 if keep_chain else 1, n_states, n_states, n))
     agreement = np.empty((n_sites - 1 if n_states == 3 else 0, 2, n))
-    scale = np.empty(n)
+    _smooth(np.ascontiguousarray(calls), transitions, emissions, prior, posterior, chain, agreement, np.empty(n))
+    return posterior, chain, agreement
+
+
+@kernel
+def _smooth(
+    calls: Array,
+    transitions: Floats,
+    emissions: Floats,
+    prior: Floats,
+    posterior: Floats,
+    chain: Floats,
+    agreement: Floats,
+    scale: Floats,
+) -> None:
+    """Backwards, and then forwards with the posterior transitions. A `chain` of one gap is only scratch space."""
+    n_sites, n_states, n = posterior.shape
     _backward(calls, transitions, emissions, posterior, scale)
     for g in range(n_states):
         for i in range(n):
             posterior[0, g, i] *= prior[g]
     _normalise(posterior[0], scale)
     for t in range(n_sites - 1):
-        here, after, step = posterior[t], posterior[t + 1], chain[t if keep_chain else 0]
+        here, after = posterior[t], posterior[t + 1]
+        step = chain[t if len(chain) > 1 else 0]
         for g in range(n_states):
             for h in range(n_states):
                 for i in range(n):
@@ -72,7 +90,6 @@ def smooth(
                 agreement[t, 0, i] = from_aa + here[2, i] * (step[2, 2, i] - step[2, 0, i])
             for i in range(n):
                 agreement[t, 1, i] = here[1, i] * step[1, 1, i]
-    return posterior, chain, agreement
 
 
 @leaf
@@ -95,10 +112,11 @@ def _backward(calls: Array, transitions: Floats, emissions: Floats, messages: Fl
         for g in range(n_states):
             for i in range(n):
                 scale[i] = 1.0 if t == n_sites - 1 else 0.0
-            for h in range(n_states if t < n_sites - 1 else 0):
-                chance = transitions[t, g, h]
-                for i in range(n):
-                    scale[i] += chance * messages[t + 1, h, i]
+            if t < n_sites - 1:
+                for h in range(n_states):
+                    chance = transitions[t, g, h]
+                    for i in range(n):
+                        scale[i] += chance * messages[t + 1, h, i]
             for i in range(n):
                 messages[t, g, i] = scale[i] * emissions[g, np.uint8(calls[t, i])]
         _normalise(messages[t], scale)
@@ -106,6 +124,7 @@ def _backward(calls: Array, transitions: Floats, emissions: Floats, messages: Fl
 
 @leaf
 def _normalise(values: Floats, scale: Floats) -> None:
+    """Make each individual's values sum to 1. `scale` is scratch space."""
     n_states, n = values.shape
     for i in range(n):
         scale[i] = 1.0 / (values[0, i] + values[1, i] + (values[2, i] if n_states == 3 else 0.0))
