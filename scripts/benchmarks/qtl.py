@@ -10,8 +10,9 @@ import numpy as np
 from harness import DATA, best_time, command, report, run_cases
 
 from scanfit import Run, qtl
-from scanfit.qtl.searching.continuous import height, heights
-from scanfit.qtl.searching.methods import Plan, Searcher
+from scanfit.qtl.searching.continuous import heights
+from scanfit.qtl.searching.methods import Searcher
+from scanfit.qtl.searching.plan import Plan
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.workers import Workers
@@ -71,10 +72,10 @@ def evaluation():
             1,
             Workers(1),
         )
-        landscape = searcher.landscape(searcher.fitter.targets(y[None, None])[0])
+        terrain = searcher.terrain(searcher.fitter.targets(y[None, None])[0])
         edges = space.edges[np.sort(rng.integers(len(space.edges), size=(200_000, 4)), axis=1)]
         points = np.sort(rng.uniform(edges[..., 0], edges[..., 1]), axis=1)
-        ours = best_time(lambda a=landscape, x=points: heights(a, height.address(a), x), 5) / len(points)
+        ours = best_time(lambda a=terrain, x=points: heights(a, x), 5) / len(points)
         design = np.asfortranarray(np.column_stack([np.ones(n), rng.normal(size=(n, 4 * space.n_scores))]))
         with Workers(1):
             peer = best_time(lambda a=design, b=y: [np.linalg.lstsq(a, b) for _ in range(200)], 5) / 200

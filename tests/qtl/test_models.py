@@ -7,8 +7,9 @@ from naive import genetics
 
 from scanfit import InputError, Run, qtl
 from scanfit.qtl.searching import space
-from scanfit.qtl.searching.continuous import height, heights
-from scanfit.qtl.searching.methods import Plan, Searcher
+from scanfit.qtl.searching.continuous import heights
+from scanfit.qtl.searching.methods import Searcher
+from scanfit.qtl.searching.plan import Plan
 from scanfit.qtl.searching.wiring import parse_interactions, wirings_of
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.workers import Workers
@@ -182,8 +183,8 @@ def test_the_continuous_objective_follows_the_exact_fit(cross_type, design, with
         where, Plan(where, 3, ((0, 1), (0, 2), (1, 2)), "direct", None, 1.0), null.fixed, 10**6, Workers()
     )
     assert bool(len(searcher.fitter.tables.gram)) == with_gram
-    landscape = searcher.landscape(searcher.fitter.targets(np.vstack([null.moving, study.residual(True)])[None])[0])
-    value = heights(landscape, height.address(landscape), np.array([[4.4, 33.3, where.edges[3, 0] + 20.5]]))[0]
+    terrain = searcher.terrain(searcher.fitter.targets(np.vstack([null.moving, study.residual(True)])[None])[0])
+    value = heights(terrain, np.array([[4.4, 33.3, where.edges[3, 0] + 20.5]]))[0]
     exact = qtl.fit(cross, "y", at="1@4.4,1@33.3,X@20.5", interactions="pairs", design=design)
     assert value == pytest.approx(exact.rss / exact.null_rss, rel=2e-5)
 

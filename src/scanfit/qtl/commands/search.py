@@ -16,7 +16,8 @@ from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.scanning.two_locus import MOST_POSITIONS, STATISTICS, PairModel, PairScan
-from scanfit.qtl.searching.methods import DIRECT_METHODS, MOST_LOCI, Found, Plan, Searcher
+from scanfit.qtl.searching.methods import Found, Searcher
+from scanfit.qtl.searching.plan import DIRECT_METHODS, MOST_LOCI, Plan
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.searching.wiring import Interactions, parse_interactions
 from scanfit.qtl.setup.sample import lod_of

@@ -10,11 +10,14 @@ import numpy as np
 
 from scanfit.optimize.direct import Domain, Settings, minimise
 from scanfit.optimize.objective import Problem, objective, objective_function
-from scanfit.qtl.searching.least_squares import Tables, Work, unexplained, work_like
+from scanfit.qtl.searching.least_squares import Fit, Regressor, own_copy, unexplained
 from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.hints import keep_compact
 from scanfit.runtime.jit import kernel
 from scanfit.runtime.pointers import keep, pointer_to, view
 from scanfit.runtime.tasks import task
+
+_NUDGE_CM = 1e-9  # so that rounding cannot put a chromosome's start on the one before
 
 
 class Curves(NamedTuple):
@@ -28,44 +31,54 @@ class Curves(NamedTuple):
 
 
 class Landscape(NamedTuple):
-    tables: Tables
+    """What `height` reads."""
+
     curves: Curves
     wirings: Ints  # (wirings, interactions, 2)
-    targets: Floats
-    work: Work
+    fit: Fit
+    tolerance: float
 
 
 @objective_function
 def height(data: Any, wiring: int, x: Any, n_loci: int) -> float:
+    """RSS1/RSS0 of the loci at the coordinates x."""
+    keep_compact()
     landscape: Landscape = data[0]
-    curves, work = landscape.curves, landscape.work
+    curves, loci = landscape.curves, landscape.fit.loci
     for j in range(n_loci):
-        at = x[j] + 1e-9  # so that rounding cannot put a chromosome's start on the one before
+        at = x[j] + _NUDGE_CM
         segment = curves.near[np.uint64(at)]
         while curves.starts[segment + 1] <= at:
             segment += 1
         g, z = np.uint64(segment), x[j] - curves.starts[segment]
-        work.shape[j, 0], work.shape[j, 1] = curves.shape[g, 0], curves.shape[g, 1]
+        loci.shape[j, 0], loci.shape[j, 1] = curves.shape[g, 0], curves.shape[g, 1]
         for s in range(curves.shape[g, 0]):
             for t in range(curves.shape[g, 1]):
-                work.rows[j, s, t] = curves.rows[g, s, t]
+                loci.rows[j, s, t] = curves.rows[g, s, t]
                 upper = curves.powers[g, s, t, 2] + z * curves.powers[g, s, t, 3]
-                work.weight[j, s, t] = curves.powers[g, s, t, 0] + z * (curves.powers[g, s, t, 1] + z * upper)
-    return unexplained(
-        landscape.tables,
-        landscape.targets,
-        work,
-        n_loci,
-        landscape.wirings[wiring],
-        landscape.tables.tolerance,
-    )
+                loci.weight[j, s, t] = curves.powers[g, s, t, 0] + z * (curves.powers[g, s, t, 1] + z * upper)
+    pairs = landscape.wirings[wiring]
+    return unexplained(landscape.fit, n_loci, pairs, len(pairs), landscape.tolerance)
+
+
+class Terrain(NamedTuple):
+    """What a task makes its own `Landscape` from."""
+
+    curves: Curves
+    wirings: Ints
+    regressor: Regressor
+    height: int  # the address of that function
+
+
+def new_terrain(curves: Curves, wirings: Ints, regressor: Regressor) -> Terrain:
+    example = Landscape(curves=curves, wirings=wirings, fit=Fit(0, 0, regressor.loci), tolerance=0.0)
+    return Terrain(curves=curves, wirings=wirings, regressor=regressor, height=height.address(example))
 
 
 class Searches(NamedTuple):
-    """A search for each trait or permutation in `targets`. `landscape` is a pattern for each task's own."""
+    """A search for each trait or permutation in `targets`."""
 
-    landscape: Landscape
-    height: int  # the address of that function
+    terrain: Terrain
     domain: Domain
     settings: Settings
     targets: Floats
@@ -75,20 +88,29 @@ class Searches(NamedTuple):
 
 @task
 def search_trait(data: Any, number: int, pulse: Any) -> float:
+    keep_compact()
     job: Searches = data[0]
-    shared = job.landscape
-    landscape = Landscape(shared.tables, shared.curves, shared.wirings, job.targets[number], work_like(shared.work))
-    problem = Problem(job.height, pointer_to(landscape))
+    terrain = job.terrain
+    regressor = own_copy(terrain.regressor, job.targets[number])
+    fit = Fit(regressor.address, pointer_to(regressor), regressor.loci)
+    landscape = Landscape(terrain.curves, terrain.wirings, fit, regressor.tables.tolerance)
+    problem = Problem(terrain.height, pointer_to(landscape))
     minimise(problem, job.domain, job.settings, job.points[number], job.tallies[number], view(pulse, 2))
     keep(landscape)
+    keep(regressor)
     return 1.0
 
 
 @kernel
-def heights(landscape: Landscape, address: int, points: Floats) -> Floats:
+def heights(terrain: Terrain, points: Floats) -> Floats:
     """RSS1/RSS0 at each row of `points`, as the search sees it."""
-    problem, values = Problem(address, pointer_to(landscape)), np.empty(len(points))
+    regressor = terrain.regressor
+    fit = Fit(regressor.address, pointer_to(regressor), regressor.loci)
+    landscape = Landscape(terrain.curves, terrain.wirings, fit, regressor.tables.tolerance)
+    problem = Problem(terrain.height, pointer_to(landscape))
+    values = np.empty(len(points))
     for i in range(len(points)):
         values[i] = objective(problem, 0, points[i])
     keep(landscape)
+    keep(regressor)
     return values

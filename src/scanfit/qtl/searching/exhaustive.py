@@ -37,7 +37,8 @@ class Enumeration(NamedTuple):
 def search_from(data: Any, first: int, pulse: Any) -> float:
     job: Enumeration = data[0]
     grid, best = job.grid, job.loci[first]
-    d, k, width = len(best), grid.gram.shape[1], grid.own.shape[2]
+    d, k = len(best), grid.gram.shape[1]
+    width = grid.own.shape[2]
     states, rows = _aligned(d, k + 1, k + 1, width), _aligned(d, k, k, width)
     for i in range(k + 1):
         for j in range(i + 1):
@@ -51,8 +52,9 @@ def search_from(data: Any, first: int, pulse: Any) -> float:
 
 @routine
 def _aligned(a: int, b: int, c: int, width: int) -> Floats:
+    """`aligned_zeros` within a kernel."""
     raw = np.zeros(a * b * c * width + NARROW)
-    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // 8
+    start = -(np.int64(raw.ctypes.data) // raw.itemsize) % NARROW
     return raw[start : start + a * b * c * width].reshape((a, b, c, width))
 
 
@@ -95,6 +97,7 @@ def _product(grid: GridProducts, p: int, j: int, s: int, q: int) -> Vector:
 
 @leaf
 def _eliminate(grid: GridProducts, states: Floats, rows: Floats, depth: int, p: int) -> None:
+    """Fix locus `depth` at point p, and take its columns out of those of all later points."""
     k, n_points = grid.gram.shape[1], len(grid.after)
     start = p - p % NARROW
     for j in range(k):
@@ -119,7 +122,9 @@ def _eliminate(grid: GridProducts, states: Floats, rows: Floats, depth: int, p: 
 
 @leaf
 def _last_locus(grid: GridProducts, states: Floats, small: Floats, loci: Ints, best: Ints, record: float) -> float:
-    d, k, n_points = len(loci), grid.gram.shape[1], len(grid.after)
+    """Try the last locus at every point. Returns the new record, whose loci go to `best`."""
+    d, k = len(loci), grid.gram.shape[1]
+    n_points = len(grid.after)
     for q in range(grid.after[loci[d - 2]], n_points, WIDE):
         for i in range(k + 1):
             for j in range(i + 1):
@@ -162,6 +167,7 @@ def _margin(
     slope: float,
     needed: float,
 ) -> Vector:
+    """For last loci at q and on: negative where one explains more than is `needed`."""
     entry = _product(grid, p, 0, 0, q)
     for level in range(depth):
         entry -= load(rows, (level, 0, 0, q), WIDE) * rows[level, 0, 0, p]

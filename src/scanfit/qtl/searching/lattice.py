@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scanfit.qtl.searching.least_squares import Tables, Work, unexplained, work_like
+from scanfit.qtl.searching.least_squares import Fit, Loci, Regressor, own_copy, unexplained
 from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.hints import keep_compact
 from scanfit.runtime.jit import inline
+from scanfit.runtime.pointers import keep, pointer_to
 from scanfit.runtime.tasks import STOP, task
 
 IMPROVEMENT = 1e-11  # in RSS1/RSS0; less is rounding
@@ -25,24 +27,37 @@ class Lattice(NamedTuple):
 
 
 @inline
-def put_point(lattice: Lattice, work: Work, j: int, point: int) -> None:
+def put_point(lattice: Lattice, loci: Loci, j: int, point: int) -> None:
+    """Put locus j at a grid point."""
     p = np.uint64(point)
-    work.shape[j, 0], work.shape[j, 1] = lattice.shape[p, 0], lattice.shape[p, 1]
+    loci.shape[j, 0], loci.shape[j, 1] = lattice.shape[p, 0], lattice.shape[p, 1]
     for s in range(lattice.shape[p, 0]):
         for t in range(lattice.shape[p, 1]):
-            work.rows[j, s, t], work.weight[j, s, t] = lattice.rows[p, s, t], lattice.weight[p, s, t]
+            loci.rows[j, s, t], loci.weight[j, s, t] = lattice.rows[p, s, t], lattice.weight[p, s, t]
+
+
+class Move(NamedTuple):
+    """Try a locus at every point from `first` to `last`, in a model of the first so many loci and pairs."""
+
+    locus: int
+    n_loci: int
+    n_pairs: int
+    first: int
+    last: int
+
+
+_LOCUS, _N_LOCI, _N_PAIRS, _FIRST, _LAST = range(len(Move._fields))
 
 
 class Slides(NamedTuple):
     """For each trait, loci to move and the pairs of them that interact. See `settle_trait`."""
 
-    tables: Tables
     lattice: Lattice
-    work: Work  # a pattern for each task's own
+    regressor: Regressor  # a pattern for each task's own
     targets: Floats
     loci: Ints
     pairs: Ints
-    order: Ints  # rows (locus, loci in the model, pairs in the model, first point, last point)
+    moves: Ints  # a `Move` in each row
     repeat: int
     values: Floats
     evaluations: Ints
@@ -51,39 +66,45 @@ class Slides(NamedTuple):
 
 @task
 def settle_trait(data: Any, number: int, pulse: Any) -> float:
-    """Make each move in `order`: try a locus at every point of a range, and leave it at the best.
+    """Make each move in turn, and leave its locus at the best point.
 
     With `repeat`, go round until no locus moves. A point too close to another locus is infinitely bad.
     """
+    keep_compact()
     job: Slides = data[0]
-    work = work_like(job.work)
-    _settle(job, number, work, pulse)
+    regressor = own_copy(job.regressor, job.targets[number])
+    _settle(job, number, Fit(regressor.address, pointer_to(regressor), regressor.loci), pulse)
+    keep(regressor)
     return 1.0
 
 
 @inline
-def _settle(job: Slides, number: int, work: Work, pulse: Any) -> None:
-    lattice, loci, targets = job.lattice, job.loci[number], job.targets[number]
-    value, turn, quiet = math.inf, 0, 0
-    while (quiet if job.repeat else turn) < len(job.order) and pulse[STOP] == 0:
-        move = job.order[turn % len(job.order)]
-        j, n_loci, pairs = move[0], move[1], job.pairs[number][: move[2]]
+def _settle(job: Slides, number: int, fit: Fit, pulse: Any) -> None:
+    lattice, loci = job.lattice, job.loci[number]
+    pairs, tolerance = job.pairs[number], job.regressor.tables.tolerance
+    value = math.inf
+    turn = quiet = 0  # moves made, and those since the last improvement
+    while (quiet if job.repeat else turn) < len(job.moves) and pulse[STOP] == 0:
+        move = job.moves[turn % len(job.moves)]
+        j, n_loci = move[_LOCUS], move[_N_LOCI]
         for k in range(n_loci):
-            put_point(lattice, work, k, loci[k])
+            put_point(lattice, fit.loci, k, loci[k])
         best, lowest = loci[j], math.inf
-        for point in range(move[3], move[4] + 1):
+        for point in range(move[_FIRST], move[_LAST] + 1):
             free, found = True, math.inf
             for k in range(n_loci):
                 free &= k == j or not lattice.room[loci[k], 0] < point < lattice.room[loci[k], 1]
             if free:
-                put_point(lattice, work, j, point)
-                found = unexplained(job.tables, targets, work, n_loci, pairs, job.tables.tolerance)
+                put_point(lattice, fit.loci, j, point)
+                found = unexplained(fit, n_loci, pairs, move[_N_PAIRS], tolerance)
                 job.evaluations[number] += 1
             if found < lowest:
                 best, lowest = point, found
             if len(job.profiles):
                 job.profiles[number, point] = found
-        turn, quiet = turn + 1, quiet + 1
+        turn += 1
+        quiet += 1
         if not job.repeat or lowest < value - IMPROVEMENT:
-            value, loci[j], quiet = lowest, best, 1
+            loci[j], value = best, lowest
+            quiet = 1
     job.values[number] = value

@@ -4,18 +4,23 @@ Each model column is a short combination of *extended* basis vectors: a modulato
 vector, or times the product of two. With their Gram matrix at hand, a fit is a few look-ups and a
 tiny Cholesky solve, whatever the number of individuals. Where that matrix would be too large, the
 columns are formed and multiplied out instead.
+
+The searches call the fit by its address. So a run compiles only the way that it uses, and only once.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
 from scanfit.optimize.cholesky import last_pivot
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.jit import inline, leaf, routine
+from scanfit.runtime.jit import inline, routine
 from scanfit.runtime.lanes import NARROW, WIDE, load, splat, store, total
+from scanfit.runtime.pointers import Callback, call
 
-MOST_TERMS = 3
+MOST_TERMS = 3  # basis vectors in one score: those of two markers, and an F2's for the interval between
 
 
 class Tables(NamedTuple):
@@ -27,8 +32,8 @@ class Tables(NamedTuple):
     tolerance: float
 
 
-class Work(NamedTuple):
-    """One thread's scratch space. The first three describe the loci, and are set before a fit.
+class Loci(NamedTuple):
+    """The loci of the model to be fitted.
 
     Locus j has `shape[j, 0]` scores of `shape[j, 1]` terms; score s is the sum over t of
     `weight[j, s, t]` times the vector `rows[j, s, t]`.
@@ -37,169 +42,192 @@ class Work(NamedTuple):
     shape: Ints
     rows: Ints
     weight: Floats
-    terms: Array  # the model's columns, end to end, on the extended basis
+
+
+class Terms(NamedTuple):
+    """The model's columns, end to end, on the extended basis."""
+
+    rows: Array
     shares: Floats
     owners: Array  # the column of each term
-    matrix: Floats
-    columns: Floats
 
 
-def new_work(tables: Tables, n_loci: int, n_targets: int, most_columns: int) -> Work:
-    size = most_columns + n_targets
-    n = 0 if len(tables.gram) else tables.vectors.shape[1]
-    return Work(
-        np.zeros((n_loci, 2), np.int64),
-        np.zeros((n_loci, most_columns, MOST_TERMS), np.int64),
-        np.zeros((n_loci, most_columns, MOST_TERMS)),
-        np.zeros(most_columns * MOST_TERMS**2 + 1, np.uint32),
-        np.zeros(most_columns * MOST_TERMS**2 + 1),
-        np.zeros(most_columns * MOST_TERMS**2 + 1, np.uint32),
-        np.zeros((size + 1, (size // NARROW + 1) * NARROW)),
-        np.empty((2 * most_columns, n)),
-    )
-
-
-@routine
-def work_like(work: Work) -> Work:
-    """A thread's own copy."""
-    return Work(
-        np.empty(work.shape.shape, np.int64),
-        np.empty(work.rows.shape, np.int64),
-        np.empty(work.weight.shape),
-        np.empty(len(work.terms), np.uint32),
-        np.empty(len(work.shares)),
-        np.empty(len(work.owners), np.uint32),
-        np.zeros(work.matrix.shape),
-        np.empty(work.columns.shape),
-    )
-
-
-@inline
-def count_columns(work: Work, n_loci: int, pairs: Ints, n_layers: int) -> int:
-    count = 0
-    for j in range(n_loci):
-        count += work.shape[j, 0]
-    for pair in range(len(pairs)):
-        count += work.shape[pairs[pair, 0], 0] * work.shape[pairs[pair, 1], 0]
-    return count * n_layers
-
-
-@inline
-def unexplained(tables: Tables, targets: Floats, work: Work, n_loci: int, pairs: Ints, tolerance: float) -> float:
-    """RSS1/RSS0 of the loci in `work`, with these pairs interacting.
+class Regressor(NamedTuple):
+    """One thread's means to fit models to one trait. Set `loci`, and then call `unexplained`.
 
     `targets` is the orthonormal covariates that are not yet projected out, and then the trait: their
     products with the extended basis if there is a Gram matrix, and otherwise their values.
     """
-    c = len(targets) - 1
-    if len(tables.gram):
-        m, n_terms = _list_terms(len(tables.vectors), len(tables.modulators), work, n_loci, pairs)
-        _look_up(tables.gram, targets, work, m, n_terms)
-    else:
-        m = _multiply_out(
-            tables.vectors,
-            tables.modulators,
-            targets,
-            work.shape,
-            work.rows,
-            work.weight,
-            n_loci,
-            pairs,
-            work.columns,
-            work.matrix,
-        )
-    matrix, overlaps = work.matrix, m + 1
-    for i in range(m if c else 0):  # the overlaps with the covariates stand beyond the trait's column
-        for j in range(i, m):
-            shared = 0.0
-            for v in range(c):
-                shared += matrix[i, overlaps + v] * matrix[j, overlaps + v]
-            matrix[i, j] -= shared
+
+    address: int  # of the fit, in this process
+    tables: Tables
+    targets: Floats
+    loci: Loci
+    terms: Terms
+    matrix: Floats
+    columns: Floats
+
+
+def new_regressor(tables: Tables, targets: Floats, n_loci: int, most_columns: int) -> Regressor:
+    """A pattern, of which each task takes its `own_copy`. `targets` is those of any one trait."""
+    size = most_columns + len(targets)
+    most_terms = most_columns * MOST_TERMS**2 + 1
+    has_gram = len(tables.gram) > 0
+    regressor = Regressor(
+        address=0,
+        tables=tables,
+        targets=targets,
+        loci=Loci(
+            shape=np.zeros((n_loci, 2), np.int64),
+            rows=np.zeros((n_loci, most_columns, MOST_TERMS), np.int64),
+            weight=np.zeros((n_loci, most_columns, MOST_TERMS)),
+        ),
+        terms=Terms(
+            rows=np.zeros(most_terms, np.uint32), shares=np.zeros(most_terms), owners=np.zeros(most_terms, np.uint32)
+        ),
+        matrix=np.zeros((size + 1, (size // NARROW + 1) * NARROW)),  # as `last_pivot` wants it
+        columns=np.empty((2 * most_columns, 0 if has_gram else tables.vectors.shape[1])),
+    )
+    fit = _fit_from_gram if has_gram else _fit_from_columns
+    return regressor._replace(address=fit.address(regressor))
+
+
+@routine
+def own_copy(pattern: Regressor, targets: Floats) -> Regressor:
+    """A regressor for these targets, with scratch space that no other thread writes."""
+    loci, terms = pattern.loci, pattern.terms
+    return Regressor(
+        address=pattern.address,
+        tables=pattern.tables,
+        targets=targets,
+        loci=Loci(shape=loci.shape.copy(), rows=loci.rows.copy(), weight=loci.weight.copy()),
+        terms=Terms(rows=terms.rows.copy(), shares=terms.shares.copy(), owners=terms.owners.copy()),
+        matrix=pattern.matrix.copy(),
+        columns=pattern.columns.copy(),
+    )
+
+
+class Fit(NamedTuple):
+    """A regressor as the searches hold it."""
+
+    address: int
+    data: int  # `pointer_to` the regressor
+    loci: Loci
+
+
+@inline
+def unexplained(fit: Fit, n_loci: int, pairs: Ints, n_pairs: int, tolerance: float) -> float:
+    """RSS1/RSS0 of the first `n_loci` loci, with the first `n_pairs` rows of `pairs` interacting."""
+    value: float = call(fit.address, fit.data, (n_loci, pairs, n_pairs, tolerance))
+    return value
+
+
+def _fit_function(function: Callable[..., float]) -> Callback:
+    """Make `function(data, n_loci, pairs, n_pairs, tolerance)` a fit. `pairs` points at the pairs, end to end."""
+    return Callback(function, (types.intp, types.CPointer(types.int64), types.intp, types.float64), allocates=False)
+
+
+@_fit_function
+def _fit_from_gram(data: Any, n_loci: int, pairs: Any, n_pairs: int, tolerance: float) -> float:
+    own: Regressor = data[0]
+    tables = own.tables
+    m, n_terms = _list_terms(len(tables.vectors), len(tables.modulators), own.loci, n_loci, pairs, n_pairs, own.terms)
+    _look_up(tables.gram, own.targets, own.terms, m, n_terms, own.matrix)
+    return _solve(own.matrix, m, len(own.targets) - 1, tolerance)
+
+
+@_fit_function
+def _fit_from_columns(data: Any, n_loci: int, pairs: Any, n_pairs: int, tolerance: float) -> float:
+    own: Regressor = data[0]
+    m = _form_columns(own.tables.vectors, own.tables.modulators, own.loci, n_loci, pairs, n_pairs, own.columns)
+    _multiply_out(own.columns, own.targets, m, own.matrix)
+    return _solve(own.matrix, m, len(own.targets) - 1, tolerance)
+
+
+@inline
+def _solve(matrix: Floats, m: int, n_covariates: int, tolerance: float) -> float:
+    """Row i of the matrix has column i's products with columns i and on, the trait, and the covariates."""
+    overlaps = m + 1
+    if n_covariates:
+        for i in range(m):
+            for j in range(i, m):
+                shared = 0.0
+                for v in range(n_covariates):
+                    shared += matrix[i, overlaps + v] * matrix[j, overlaps + v]
+                matrix[i, j] -= shared
     matrix[m, m] = 1.0
     return last_pivot(matrix, m + 1, tolerance)
 
 
 @inline
-def _list_terms(n_vectors: int, n_layers: int, work: Work, n_loci: int, pairs: Ints) -> tuple[int, int]:
+def _list_terms(
+    n_vectors: int, n_layers: int, loci: Loci, n_loci: int, pairs: Any, n_pairs: int, terms: Terms
+) -> tuple[int, int]:
     """Returns the numbers of columns and of terms. A term with no weight is overwritten by the next."""
-    shape, index, weight, terms, shares, owners = (
-        work.shape,
-        work.rows,
-        work.weight,
-        work.terms,
-        work.shares,
-        work.owners,
-    )
-    m, used = 0, np.uint64(0)
+    m = 0
+    used = np.uint64(0)  # an unsigned index needs no test for a negative value
     for layer in range(n_layers):
         for j in range(n_loci):
-            for s in range(shape[j, 0]):
-                for t in range(shape[j, 1]):
-                    terms[used], shares[used], owners[used] = (
-                        index[j, s, t] * n_layers + layer,
-                        weight[j, s, t],
-                        m,
-                    )
-                    used += np.uint64(weight[j, s, t] != 0.0)
+            for s in range(loci.shape[j, 0]):
+                for t in range(loci.shape[j, 1]):
+                    share = loci.weight[j, s, t]
+                    terms.rows[used] = loci.rows[j, s, t] * n_layers + layer
+                    terms.shares[used] = share
+                    terms.owners[used] = m
+                    used += np.uint64(share != 0.0)
                 m += 1
-    for pair in range(len(pairs)):
-        j, k = pairs[pair, 0], pairs[pair, 1]
+    for pair in range(n_pairs):
+        j, k = pairs[2 * pair], pairs[2 * pair + 1]
         for layer in range(n_layers):
-            for s in range(shape[j, 0]):
-                for r in range(shape[k, 0]):
-                    for t in range(shape[j, 1]):
-                        for u in range(shape[k, 1]):
-                            low, high = (
-                                min(index[j, s, t], index[k, r, u]),
-                                max(index[j, s, t], index[k, r, u]),
-                            )
-                            terms[used] = (n_vectors + (high * (high + 1) >> 1) + low) * n_layers + layer
-                            shares[used], owners[used] = weight[j, s, t] * weight[k, r, u], m
-                            used += np.uint64(shares[used] != 0.0)
+            for s in range(loci.shape[j, 0]):
+                for r in range(loci.shape[k, 0]):
+                    for t in range(loci.shape[j, 1]):
+                        for u in range(loci.shape[k, 1]):
+                            a, b = loci.rows[j, s, t], loci.rows[k, r, u]
+                            high = max(a, b)
+                            product = (high * (high + 1) >> 1) + min(a, b)  # products are a packed triangle
+                            share = loci.weight[j, s, t] * loci.weight[k, r, u]
+                            terms.rows[used] = (n_vectors + product) * n_layers + layer
+                            terms.shares[used] = share
+                            terms.owners[used] = m
+                            used += np.uint64(share != 0.0)
                     m += 1
-    return m, int(np.int64(used))
+    return m, np.int64(used)  # type: ignore[return-value]
 
 
 @inline
-def _look_up(gram: Floats, targets: Floats, work: Work, m: int, n_terms: int) -> None:
-    """Row i of the matrix gets column i's products with columns i and on, the trait, and the covariates."""
-    terms, shares, owners, matrix, c = work.terms, work.shares, work.owners, work.matrix, len(targets) - 1
+def _look_up(gram: Floats, targets: Floats, terms: Terms, m: int, n_terms: int, matrix: Floats) -> None:
+    """Fill the matrix that `_solve` takes."""
+    n_covariates = len(targets) - 1
     for i in range(m):
-        for j in range(i - i % NARROW, m + c + 1, NARROW):
+        for j in range(i - i % NARROW, m + n_covariates + 1, NARROW):
             store(matrix, (i, j), splat(0.0, NARROW))
     first, stop = np.uint64(0), np.uint64(n_terms)
     for a in range(stop):
-        i, row, share = owners[a], terms[a], shares[a]
-        first = first if owners[first] == i else np.uint64(a)
+        i = terms.owners[a]
+        row, share = terms.rows[a], terms.shares[a]
+        if terms.owners[first] != i:
+            first = np.uint64(a)
         for b in range(first, stop):
-            matrix[i, owners[b]] += share * shares[b] * gram[row, terms[b]]
-        matrix[i, m] += share * targets[c, row]
-        for v in range(c):
+            matrix[i, terms.owners[b]] += share * terms.shares[b] * gram[row, terms.rows[b]]
+        matrix[i, m] += share * targets[n_covariates, row]
+        for v in range(n_covariates):
             matrix[i, m + 1 + v] += share * targets[v, row]
 
 
-@leaf
-def _multiply_out(
-    vectors: Floats,
-    modulators: Floats,
-    targets: Floats,
-    shape: Ints,
-    index: Ints,
-    weight: Floats,
-    n_loci: int,
-    pairs: Ints,
-    columns: Floats,
-    matrix: Floats,
+@inline
+def _form_columns(
+    vectors: Floats, modulators: Floats, loci: Loci, n_loci: int, pairs: Any, n_pairs: int, columns: Floats
 ) -> int:
-    """As `_look_up`, from the individuals' values. The second half of `columns` holds the plain scores."""
-    n, half, c = vectors.shape[1], len(columns) // 2, len(targets) - 1
+    """Returns the number of columns. The second half of `columns` is left with the plain scores."""
+    n, half = vectors.shape[1], len(columns) // 2
     n_scores = 0
     for j in range(n_loci):
-        for s in range(shape[j, 0]):
+        for s in range(loci.shape[j, 0]):
             for i in range(0, n, WIDE):
                 score = splat(0.0, WIDE)
-                for t in range(shape[j, 1]):
-                    score += load(vectors, (index[j, s, t], i), WIDE) * weight[j, s, t]
+                for t in range(loci.shape[j, 1]):
+                    score += load(vectors, (loci.rows[j, s, t], i), WIDE) * loci.weight[j, s, t]
                 store(columns, (half + n_scores, i), score)
             n_scores += 1
     m = 0
@@ -208,18 +236,31 @@ def _multiply_out(
             for i in range(0, n, WIDE):
                 store(columns, (m, i), load(columns, (half + s, i), WIDE) * load(modulators, (layer, i), WIDE))
             m += 1
-    for pair in range(len(pairs)):
-        first = second = 0
-        for j in range(n_loci):
-            first += shape[j, 0] * (j < pairs[pair, 0])
-            second += shape[j, 0] * (j < pairs[pair, 1])
+    for pair in range(n_pairs):
+        j, k = pairs[2 * pair], pairs[2 * pair + 1]
+        first, second = _scores_before(loci.shape, j), _scores_before(loci.shape, k)
         for layer in range(len(modulators)):
-            for s in range(shape[pairs[pair, 0], 0]):
-                for r in range(shape[pairs[pair, 1], 0]):
+            for s in range(loci.shape[j, 0]):
+                for r in range(loci.shape[k, 0]):
                     for i in range(0, n, WIDE):
                         main = load(columns, (layer * n_scores + first + s, i), WIDE)
                         store(columns, (m, i), main * load(columns, (half + second + r, i), WIDE))
                     m += 1
+    return m
+
+
+@inline
+def _scores_before(shape: Ints, locus: int) -> int:
+    count = 0
+    for j in range(locus):
+        count += shape[j, 0]
+    return count
+
+
+@inline
+def _multiply_out(columns: Floats, targets: Floats, m: int, matrix: Floats) -> None:
+    """As `_look_up`, from the individuals' values."""
+    c = len(targets) - 1
     for a in range(0, m, 2):
         other = min(a + 1, m - 1)
         for b in range(a, m, 4):
@@ -228,29 +269,26 @@ def _multiply_out(
             _dots(columns, a, other, targets, b, c, matrix, m)
     for a in range(m):  # the trait came last, and belongs first
         matrix[a, m], matrix[a, m + c] = matrix[a, m + c], matrix[a, m]
-    return m
 
 
 @inline
 def _dots(left: Floats, a0: int, a1: int, right: Floats, b0: int, last: int, matrix: Floats, at: int) -> None:
     """The inner products of two rows with up to four, which share their loads."""
-    b1, b2, b3 = min(b0 + 1, last), min(b0 + 2, last), min(b0 + 3, last)
+    b1 = min(b0 + 1, last)
+    b2 = min(b0 + 2, last)
+    b3 = min(b0 + 3, last)
     s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = splat(0.0, NARROW)
     for i in range(0, left.shape[1], NARROW):
         x0, x1 = load(left, (a0, i), NARROW), load(left, (a1, i), NARROW)
-        y0, y1 = load(right, (b0, i), NARROW), load(right, (b1, i), NARROW)
-        y2, y3 = load(right, (b2, i), NARROW), load(right, (b3, i), NARROW)
-        s00, s01, s02, s03 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2, s03 + x0 * y3
-        s10, s11, s12, s13 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2, s13 + x1 * y3
-    matrix[a0, at + b0], matrix[a0, at + b1], matrix[a0, at + b2], matrix[a0, at + b3] = (
-        total(s00),
-        total(s01),
-        total(s02),
-        total(s03),
-    )
-    matrix[a1, at + b0], matrix[a1, at + b1], matrix[a1, at + b2], matrix[a1, at + b3] = (
-        total(s10),
-        total(s11),
-        total(s12),
-        total(s13),
-    )
+        y = load(right, (b0, i), NARROW)
+        s00, s10 = s00 + x0 * y, s10 + x1 * y
+        y = load(right, (b1, i), NARROW)
+        s01, s11 = s01 + x0 * y, s11 + x1 * y
+        y = load(right, (b2, i), NARROW)
+        s02, s12 = s02 + x0 * y, s12 + x1 * y
+        y = load(right, (b3, i), NARROW)
+        s03, s13 = s03 + x0 * y, s13 + x1 * y
+    matrix[a0, at + b0], matrix[a1, at + b0] = total(s00), total(s10)
+    matrix[a0, at + b1], matrix[a1, at + b1] = total(s01), total(s11)
+    matrix[a0, at + b2], matrix[a1, at + b2] = total(s02), total(s12)
+    matrix[a0, at + b3], matrix[a1, at + b3] = total(s03), total(s13)

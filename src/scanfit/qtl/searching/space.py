@@ -11,8 +11,8 @@ from scanfit.optimize.direct import Domain
 from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
 from scanfit.qtl.genetics.cubics import fit_cubics
 from scanfit.qtl.searching.continuous import Curves
-from scanfit.qtl.searching.lattice import Lattice, Slides, settle_trait
-from scanfit.qtl.searching.least_squares import MOST_TERMS, Tables, new_work
+from scanfit.qtl.searching.lattice import Lattice, Move, Slides, settle_trait
+from scanfit.qtl.searching.least_squares import MOST_TERMS, Tables, new_regressor
 from scanfit.qtl.setup.sample import TOLERANCE, Sample
 from scanfit.runtime.arrays import Array, Floats, Ints, padded
 from scanfit.runtime.errors import InputError
@@ -23,6 +23,14 @@ from scanfit.runtime.workers import Workers
 LARGEST_GRAM = 10_000  # extended basis vectors: 800 MB
 _WAY_OUT = "Choose some chromosomes, or use fewer markers."
 _CLOSEST_CM = 1e-3  # loci at one place would be one locus
+_EDGE_CM = 1e-6  # a coordinate that rounding left this far before a chromosome's start is on it
+_BYTES_PER_CELL = 32  # the basis vectors, and the copies that are made of them
+
+# Nanoseconds for an inner product of n individuals, which decide whether a Gram matrix repays its building.
+_LOOK_UP_NS = 20  # from the matrix, whatever n is
+_DOT_NS_PER_INDIVIDUAL = 0.06  # multiplied out in a fit
+_BUILD_NS_PER_INDIVIDUAL = 0.025  # in the one large matrix product,
+_BUILD_NS = 3  # with this much to store it
 
 
 class Space:
@@ -33,9 +41,11 @@ class Space:
             raise InputError(
                 f"The least distance between loci must be 0 or a positive number of cM, not {min_distance}."
             )
-        self.genome, self.sample, self.min_distance = genome, sample, min_distance
-        cells = sum(len(part.marker_places) * (2 * part.n_states - 3) for part in genome) * sample.n
-        require_memory(32 * cells, "A search on this cross", _WAY_OUT)
+        self.genome = genome
+        self.sample = sample
+        self.min_distance = min_distance
+        n_vectors = sum(len(part.marker_places) * part.vectors_per_marker for part in genome)
+        require_memory(_BYTES_PER_CELL * n_vectors * sample.n, "A search on this cross", _WAY_OUT)
         self._layers = [len(sample.splitters(part.sex_linked)) for part in genome]
         places = [part.distinct_places() for part in genome]
         bases = [sample.scores(part) for part in genome]
@@ -43,28 +53,37 @@ class Space:
         self.vectors = np.concatenate([basis.vectors for basis in bases])
         self.chromosome = np.repeat(np.arange(len(genome)), list(map(len, places)))
         self.places = np.concatenate(places)
+
+        # The chromosomes lie end to end on one axis, 1 cM further apart than loci must be.
         self.gap = max(min_distance - TIED_CM, _CLOSEST_CM)
         lengths = np.array([np.ptp(part.positions_cm) for part in genome])
         self._origins = np.concatenate([[0], np.cumsum(lengths + self.gap + 1)[:-1]])
         self.edges = np.column_stack([self._origins, self._origins + lengths])
         self.axis = np.concatenate([self._on_axis(i, part.positions_cm[places[i]]) for i, part in enumerate(genome)])
-        shape, index, weight = self._joined(
+
+        self.lattice = self._lattice(
             [(basis.index[at], basis.weight[at]) for basis, at in zip(bases, places, strict=True)]
         )
+        self.n_scores = int(self.lattice.shape[:, 0].max())
+
+    def _lattice(self, parts: Sequence[tuple[Ints, Floats]]) -> Lattice:
+        shape, index, weight = self._joined(parts)
         used = weight != 0
-        span = (
-            np.where(used, index, len(self.vectors)).min(axis=(1, 2)),
-            np.where(used, index, 0).max(axis=(1, 2)),
-        )
-        points, apart = np.arange(len(self.axis)), min_distance - TIED_CM
+        first_vector = np.where(used, index, len(self.vectors)).min(axis=(1, 2))
+        last_vector = np.where(used, index, 0).max(axis=(1, 2))
+        points, apart = np.arange(len(self.axis)), self.min_distance - TIED_CM
         before = np.minimum(np.searchsorted(self.axis, self.axis - apart, "right") - 1, points - 1)
         after = np.searchsorted(before, points)  # the mirror of `before`, whatever the rounding
-        home = (
-            np.searchsorted(self.chromosome, self.chromosome),
-            np.searchsorted(self.chromosome, self.chromosome, "right") - 1,
+        first_point = np.searchsorted(self.chromosome, self.chromosome)
+        last_point = np.searchsorted(self.chromosome, self.chromosome, "right") - 1
+        return Lattice(
+            shape=shape,
+            rows=index,
+            weight=weight,
+            span=np.column_stack([first_vector, last_vector]),
+            room=np.column_stack([before, after]),
+            home=np.column_stack([first_point, last_point]),
         )
-        self.lattice = Lattice(shape, index, weight, *map(np.column_stack, (span, (before, after), home)))
-        self.n_scores = int(shape[:, 0].max())
 
     def _on_axis(self, chromosome: int, positions_cm: Floats) -> Floats:
         return np.asarray(self._origins[chromosome] + (positions_cm - self.genome[chromosome].positions_cm[0]))
@@ -75,9 +94,12 @@ class Space:
         shape = np.repeat([index.shape[1:] for index, _ in parts], counts, axis=0)
         index = np.zeros((sum(counts), shape[:, 0].max(), MOST_TERMS), np.int64)
         weight = np.zeros((*index.shape, *parts[0][1].shape[3:]))
-        for i, (start, (own_index, own_weight)) in enumerate(zip(np.cumsum([0, *counts]), parts, strict=False)):
-            block = slice(start, start + counts[i]), slice(own_index.shape[1]), slice(own_index.shape[2])
-            index[block], weight[block] = own_index + self._offsets[i], own_weight
+        start = 0
+        for i, (own_index, own_weight) in enumerate(parts):
+            count, n_scores, n_terms = own_index.shape
+            index[start : start + count, :n_scores, :n_terms] = own_index + self._offsets[i]
+            weight[start : start + count, :n_scores, :n_terms] = own_weight
+            start += count
         return shape, index, weight
 
     def locate(self, point: int) -> tuple[int, float]:
@@ -85,7 +107,8 @@ class Space:
         return int(self.chromosome[point]), float(self.places[point])
 
     def locate_on_axis(self, x: float) -> tuple[int, float]:
-        i = int(np.searchsorted(self._origins, x + 1e-6, "right")) - 1
+        """The chromosome and the place of a coordinate."""
+        i = int(np.searchsorted(self._origins, x + _EDGE_CM, "right")) - 1
         part = self.genome[i]
         return i, part.place_of(min(x - self._origins[i] + part.positions_cm[0], part.positions_cm[-1]))
 
@@ -113,7 +136,8 @@ class Space:
             parts.append((index, np.concatenate([cubics.powers()] * layers, axis=1)))
         joined = np.concatenate(starts)
         near = np.searchsorted(joined, np.arange(int(self.edges[-1, 1]) + 2), "right") - 1
-        return Curves(np.append(joined, np.inf), near, *self._joined(parts))
+        shape, rows, powers = self._joined(parts)
+        return Curves(starts=np.append(joined, np.inf), near=near, shape=shape, rows=rows, powers=powers)
 
     def domain(self, n_loci: int, n_wirings: int) -> Domain:
         """The chromosome-combination boxes: those with all loci on different chromosomes first."""
@@ -124,7 +148,14 @@ class Space:
         markers = [self._on_axis(i, part.positions_cm[part.marker_places]) for i, part in enumerate(self.genome)]
         knots = np.concatenate(markers)
         knots = knots[np.append(True, np.diff(knots) >= TIED_CM)]
-        return Domain(self.edges, cells, n_wirings, int((repeats == repeats.min()).sum()), knots, self.gap)
+        return Domain(
+            edges=self.edges,
+            cells=cells,
+            n_tags=n_wirings,
+            n_first=int((repeats == repeats.min()).sum()),
+            knots=knots,
+            gap=self.gap,
+        )
 
 
 class Fitter:
@@ -137,23 +168,24 @@ class Fitter:
     def __init__(self, space: Space, fixed: Floats, n_columns: int, interacting: bool, fits: float) -> None:
         vectors, modulators = space.vectors, space.sample.modulators
         count, n = vectors.shape
-        size = len(modulators) * (count + interacting * count * (count + 1) // 2)
-        saving = fits * n_columns**2 / 2 * (0.06 * n - 20)  # nanoseconds, against 0.025 n + 3 an entry to build
-        self.space, self.fixed, self._extended = space, fixed, None
+        n_products = count * (count + 1) // 2 if interacting else 0
+        size = len(modulators) * (count + n_products)
+        saving = fits * n_columns**2 / 2 * (_DOT_NS_PER_INDIVIDUAL * n - _LOOK_UP_NS)
+        cost = size**2 * (_BUILD_NS_PER_INDIVIDUAL * n + _BUILD_NS)
+        self.space = space
+        self.fixed = fixed
+        self._extended = None
         gram = np.empty((0, 0))
-        if size <= LARGEST_GRAM and (not interacting or saving > size**2 * (0.025 * n + 3)):
+        if size <= LARGEST_GRAM and (not interacting or saving > cost):
             require_memory(8 * size * (size + 3 * n), "This search's table of products", _WAY_OUT)
             if interacting:
                 vectors = np.vstack([vectors, *(vectors[: high + 1] * vectors[high] for high in range(count))])
             extended = (vectors[:, None] * modulators).reshape(size, n)
             extended -= (extended @ fixed.T) @ fixed
             self._extended, gram = extended, extended @ extended.T
-        self.tables = Tables(gram, padded(space.vectors, WIDE), padded(modulators, WIDE), TOLERANCE)
-
-    @property
-    def width(self) -> int:
-        """The length of one target."""
-        return len(self.tables.gram) or self.tables.vectors.shape[1]
+        self.tables = Tables(
+            gram=gram, vectors=padded(space.vectors, WIDE), modulators=padded(modulators, WIDE), tolerance=TOLERANCE
+        )
 
     def targets(self, values: Floats) -> Floats:
         """For values of shape (traits, moving covariates + 1, individuals), what the kernels take."""
@@ -166,19 +198,26 @@ class Fitter:
         targets: Floats,
         loci: Ints,
         pairs: Ints,
-        moves: Sequence[Sequence[int]],
-        repeat: bool,
+        moves: Sequence[Move],
         workers: Workers,
+        *,
+        repeat: bool = False,
         profile: bool = False,
     ) -> Slides:
         """Move `loci`, of shape (traits, loci), in place. See `Slides` and `settle_trait`."""
-        (count, n_loci), lattice = loci.shape, self.space.lattice
-        work = new_work(self.tables, n_loci, targets.shape[1], self.space.n_columns(n_loci, pairs.shape[1]))
-        outputs = (
-            np.zeros(count),
-            np.zeros(count, np.int64),
-            np.full((count * profile, len(lattice.shape)), np.inf),
+        count, n_loci = loci.shape
+        most_columns = self.space.n_columns(n_loci, pairs.shape[1])
+        job = Slides(
+            lattice=self.space.lattice,
+            regressor=new_regressor(self.tables, targets[0], n_loci, most_columns),
+            targets=targets,
+            loci=loci,
+            pairs=pairs,
+            moves=np.array(moves, np.int64),
+            repeat=int(repeat),
+            values=np.zeros(count),
+            evaluations=np.zeros(count, np.int64),
+            profiles=np.full((count if profile else 0, len(self.space.axis)), np.inf),
         )
-        job = Slides(self.tables, lattice, work, targets, loci, pairs, np.array(moves, np.int64), int(repeat), *outputs)
         workers.drive(settle_trait, job, count)
         return job

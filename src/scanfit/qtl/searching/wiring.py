@@ -12,7 +12,7 @@ from scanfit.runtime.errors import InputError
 
 Interactions: TypeAlias = str | Sequence[tuple[int, int]]
 Pairs: TypeAlias = tuple[tuple[int, int], ...]
-MOST_WIRINGS = 50_000
+MOST_WIRINGS = 50_000  # each is a search of its own
 
 
 def parse_interactions(interactions: Interactions, n_loci: int) -> Pairs:
