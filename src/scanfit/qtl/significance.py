@@ -8,6 +8,7 @@ from scanfit.runtime.seeds import resolve_seed
 
 LEVELS = (0.1, 0.05, 0.01)
 MOST_PERMUTATIONS = 10_000_000
+_SAME_LOD = 1e-9  # a permutation that ties with the trait reaches it, whatever the rounding
 
 
 def permutation_seed(perms: int, seed: int | None) -> int:
@@ -28,7 +29,7 @@ def thresholds(maxima: Floats) -> dict[str, float]:
 
 def p_values(maxima: Floats, lod: Array | float) -> Array:
     """(1 + permutations that reach the LOD) / (1 + permutations), which is never zero; NaN without any."""
-    reached = len(maxima) - np.searchsorted(np.sort(maxima), np.asarray(lod) - 1e-9)
+    reached = len(maxima) - np.searchsorted(np.sort(maxima), np.asarray(lod) - _SAME_LOD)
     return (1 + reached) / (1 + len(maxima)) if len(maxima) else np.full(np.shape(lod), np.nan)
 
 

@@ -21,7 +21,8 @@ from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError
 
 TIED_CM = 1e-6  # positions closer than this count as one, as on a jittered map
-_SAME_SCORE = 1e-7
+_SAME_SCORE = 1e-7  # tied markers whose scores differ by less are one marker
+_PRINTED_CM = 0.05  # a position printed to one decimal may lie this far beyond a chromosome's end
 
 
 class Chromosome:
@@ -38,8 +39,10 @@ class Chromosome:
         self.positions_cm, self.marker_places = grid_positions(name, cross.positions_cm[rows], grid.step)
         self.markers = np.full(len(self), "", object)
         self.markers[self.marker_places] = cross.markers[rows]
-        self._cross, self._rows, self._grid = cross, rows, grid
-        self._terms = 3 if cross.cross_type == "f2" else 2
+        self._cross = cross
+        self._rows = rows
+        self._grid = grid
+        self._terms = 3 if cross.cross_type == "f2" else 2  # on X too, so that a genome's bases can be joined
         on_x = name == cross.x_chromosome
         self._fractions = recombination(np.diff(self.positions_cm), grid.map_function, cross.cross_type, on_x)
         self._gaps = np.append(haldane_distance(self._fractions), 0.0)
@@ -47,7 +50,7 @@ class Chromosome:
         self._interval = np.searchsorted(self.marker_places, np.arange(len(self)), "right") - 1
         before = np.cumsum(self._gaps) - self._gaps
         self._into_interval = before - before[self.marker_places][self._interval]
-        self._tied = np.append((np.diff(cross.positions_cm[rows]) < TIED_CM) & merge_ties, True)
+        self._tied = np.append((np.diff(cross.positions_cm[rows]) < TIED_CM) & merge_ties, True)  # to the next marker
 
     def __len__(self) -> int:
         return len(self.positions_cm)
@@ -59,7 +62,7 @@ class Chromosome:
 
     def place_of(self, position_cm: float) -> float:
         first, last = self.positions_cm[[0, -1]]
-        if not first - 0.05 <= position_cm <= last + 0.05:  # a printed position is rounded
+        if not first - _PRINTED_CM <= position_cm <= last + _PRINTED_CM:
             raise InputError(
                 f"The position {position_cm:g} is outside chromosome {self.name}, whose markers run from "
                 f"{first:g} to {last:g} cM."
@@ -87,11 +90,13 @@ class Chromosome:
         between = (places != self.marker_places[left]) & ~self._tied[left]
         right = left + between
         length = np.where(between, self._lengths[left], 1.0)
-        z = np.clip(between * (self._into_interval[points] + (places - points) * self._gaps[points]), 0, length)
+        z = self._into_interval[points] + (places - points) * self._gaps[points]
+        z = np.clip(np.where(between, z, 0.0), 0, length)
+        # The ratios of sinh, in a form that neither overflows nor cancels.
         a = np.exp(-2 * z) * np.expm1(-4 * (length - z)) / np.expm1(-4 * length)
         b = np.exp(-2 * (length - z)) * np.expm1(-4 * z) / np.expm1(-4 * length)
         index = [[first[left], first[right], first[left]][: self._terms]]
-        weight = [[a, b, 0 * a][: self._terms]]
+        weight = [[a, b, np.zeros_like(a)][: self._terms]]
         if self.n_states == 3:
             index.append([first[left] + 1, first[right] + 1, np.where(between, crossing[left], first[left] + 1)])
             weight.append([a * a, b * b, a * b])
@@ -132,7 +137,9 @@ class Chromosome:
         calls = self._cross.calls[self._rows]
         if self.n_states == 3:
             return calls
-        return (calls != NO_CALL).astype(np.int8) + (calls > genotype_pairs(self._cross, self.name)[0])
+        # 1 for the first of the two genotypes that an individual can have, and 2 for the second.
+        is_second = calls > genotype_pairs(self._cross, self.name)[0]
+        return np.asarray((calls != NO_CALL).astype(np.int8) + is_second)
 
     def _smooth(self, calls: Array, fractions: Floats, keep_chain: bool) -> tuple[Floats, Floats, Floats]:
         transitions = hmm.transition_matrices(fractions, self.n_states)

@@ -7,6 +7,7 @@ the basis vectors, so it is the weights of the basis that are fitted here, once 
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -16,10 +17,8 @@ from scanfit.runtime.arrays import Floats, Ints
 
 LONGEST_CM = 25.0  # a longer interval is halved, as often as it takes
 STRAIGHT_CM = 0.1  # a shorter one gets a straight line
-
-_nodes, _node_weights = np.polynomial.legendre.leggauss(8)
-_U, _ROOTS = (_nodes + 1) / 2, np.sqrt(_node_weights)
-_FIT = np.linalg.pinv(np.array([_U * (_U - 1), _U**2 * (_U - 1)]).T * _ROOTS[:, None]) * _ROOTS
+_N_NODES = 8  # of the Gauss-Legendre rule that stands for the integral of the squared error
+_INSIDE = 1e-10  # in places: the ends are taken from just inside an interval, so that they draw on its vectors
 
 
 @dataclass(frozen=True)
@@ -49,20 +48,36 @@ def fit_cubics(chromosome: Chromosome) -> Cubics:
     wide = np.flatnonzero(gaps >= TIED_CM)
     if not len(wide):  # a chromosome of one point
         index, weight = chromosome.weights(np.zeros(1))
-        return Cubics(markers_cm[:1], np.zeros(1), index, weight[..., None] * np.array([1.0, 1.0, 0.0, 0.0]))
+        constant = weight[..., None] * np.array([1.0, 1.0, 0.0, 0.0])
+        return Cubics(starts_cm=markers_cm[:1], lengths_cm=np.zeros(1), index=index, weight=constant)
     pieces = 2 ** np.ceil(np.log2(np.maximum(gaps[wide] / LONGEST_CM, 1))).astype(np.int64)
     interval = np.repeat(wide, pieces)
     lengths = np.repeat(gaps[wide] / pieces, pieces)
-    starts = markers_cm[interval] + lengths * (np.arange(len(interval)) - np.repeat(np.cumsum(pieces) - pieces, pieces))
-    places = chromosome.places_of(starts[:, None] + lengths[:, None] * np.append(_U, [0.0, 1.0]))
-    # The ends are taken from just inside the interval, so that they draw on the same vectors.
-    inside = (
-        chromosome.marker_places[interval, None] + 1e-10,
-        chromosome.marker_places[interval + 1, None] - 1e-10,
-    )
-    index, weight = chromosome.weights(np.clip(places, *inside).ravel())
+    piece_in_interval = np.arange(len(interval)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    starts = markers_cm[interval] + lengths * piece_in_interval
+
+    # The exact weights at the nodes of each segment, and then at its two ends.
+    nodes, fit = _quadrature()
+    places = chromosome.places_of(starts[:, None] + lengths[:, None] * np.append(nodes, [0.0, 1.0]))
+    low = chromosome.marker_places[interval, None] + _INSIDE
+    high = chromosome.marker_places[interval + 1, None] - _INSIDE
+    index, weight = chromosome.weights(np.clip(places, low, high).ravel())
     values = np.moveaxis(weight.reshape(len(starts), -1, *weight.shape[1:]), 1, -1)
     left, right = values[..., -2:-1], values[..., -1:]
-    q = (values[..., :-2] - left * (1 - _U) - right * _U) @ _FIT.T
-    q *= ((lengths >= STRAIGHT_CM)[:, None] / lengths[:, None] ** np.array([2, 3]))[:, None, None]
-    return Cubics(starts, lengths, index[len(_U) // 2 :: len(_U) + 2], np.concatenate([left, right, q], axis=-1))
+
+    q = (values[..., :_N_NODES] - left * (1 - nodes) - right * nodes) @ fit.T
+    to_cm = np.where(lengths[:, None] >= STRAIGHT_CM, 1 / lengths[:, None] ** np.array([2, 3]), 0.0)
+    q *= to_cm[:, None, None]
+    middles = slice(_N_NODES // 2, None, places.shape[1])
+    return Cubics(
+        starts_cm=starts, lengths_cm=lengths, index=index[middles], weight=np.concatenate([left, right, q], axis=-1)
+    )
+
+
+@cache
+def _quadrature() -> tuple[Floats, Floats]:
+    """Nodes on (0, 1), and the matrix that gives q1 and q2 from the departures from a straight line there."""
+    nodes, weights = np.polynomial.legendre.leggauss(_N_NODES)
+    u, roots = (nodes + 1) / 2, np.sqrt(weights)
+    shapes = np.array([u * (u - 1), u**2 * (u - 1)]).T
+    return u, np.linalg.pinv(shapes * roots[:, None]) * roots

@@ -11,6 +11,8 @@ from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes
 from scanfit.runtime.memory import require_memory
 
+_BYTES_PER_POINT = 400  # a grid point's position, name, distances and weights
+
 
 def chromosome_names(cross: Cross, notes: Notes) -> list[str]:
     """The cross's chromosomes, less an X that cannot be analysed."""
@@ -30,7 +32,9 @@ def build_genome(cross: Cross, grid: Grid | None, notes: Notes, merge_ties: bool
     genome = [Chromosome(cross, name, grid or cross.grid, merge_ties) for name in chromosome_names(cross, notes)]
     size = max(len(part.marker_places) * part.n_states**2 for part in genome) * cross.n_individuals * 8
     require_memory(
-        size + 400 * sum(map(len, genome)), "Working out this cross's genotypes", "Use fewer markers, or a longer step."
+        size + _BYTES_PER_POINT * sum(map(len, genome)),
+        "Working out this cross's genotypes",
+        "Use fewer markers, or a longer step.",
     )
     return genome
 

@@ -5,9 +5,13 @@ import numpy as np
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError
 
-LONGEST_CM = 5000.0
+LONGEST_CM = 5000.0  # no real chromosome comes near this
 MOST_GRID_POINTS = 200_000
 _LEAST_FRACTION = 1e-14  # as in R/qtl: conflicting calls at tied markers stay possible
+_MOST_FRACTION = 0.5 - 1e-15  # free recombination would be an infinite distance
+_STEP_ROUNDING = 1e-10  # a chromosome this many steps short of a whole number still gets the last point
+_DECIMALS = 12  # of a grid position, so that 3 * 0.1 is 0.3
+_NEWTON_STEPS = 8  # enough for full precision at any distance
 
 
 def grid_positions(name: str, markers_cm: Floats, step: float) -> tuple[Floats, Ints]:
@@ -24,10 +28,10 @@ def grid_positions(name: str, markers_cm: Floats, step: float) -> tuple[Floats, 
         )
     extra = np.empty(0)
     if step:
-        extra = np.minimum(step * np.arange(int(offsets[-1] / step + 1e-10) + 1), offsets[-1])
+        extra = np.minimum(step * np.arange(int(offsets[-1] / step + _STEP_ROUNDING) + 1), offsets[-1])
         extra = extra[offsets[np.searchsorted(offsets, extra)] != extra]
     order = np.argsort(np.concatenate([offsets, extra]), kind="stable")
-    positions = np.concatenate([markers_cm, np.round(markers_cm[0] + extra, 12)])[order]
+    positions = np.concatenate([markers_cm, np.round(markers_cm[0] + extra, _DECIMALS)])[order]
     return np.maximum.accumulate(positions), np.flatnonzero(order < len(offsets))
 
 
@@ -43,6 +47,7 @@ def recombination(gaps_cm: Floats, map_function: str, cross_type: str, on_x: boo
     else:
         r = _carter_falconer(morgans)
     r = np.maximum(r, _LEAST_FRACTION)
+    # Inbreeding brings more meioses, and so more recombinants (Haldane and Waddington 1931).
     if cross_type == "riself":
         return 2 * r / (1 + 2 * r)
     if cross_type == "risib":
@@ -53,7 +58,7 @@ def recombination(gaps_cm: Floats, map_function: str, cross_type: str, on_x: boo
 def _carter_falconer(morgans: Floats) -> Floats:
     """Solve d = (artanh 2r + arctan 2r) / 4 by Newton's method in u = artanh 2r, where it is nearly linear."""
     u = 2 * morgans
-    for _ in range(8):
+    for _ in range(_NEWTON_STEPS):
         t = np.tanh(u)
         u = u - (u + np.arctan(t) - 4 * morgans) * (1 + t * t) / 2
     return 0.5 * np.tanh(u)
@@ -65,4 +70,4 @@ def haldane_distance(fractions: Floats) -> Floats:
     These add up along a Markov chain. So in this measure, every map function and every kind of
     inbred line has Haldane's formula for the expected genotype between two markers, exactly.
     """
-    return -0.5 * np.log1p(-2 * np.minimum(fractions, 0.5 - 1e-15))
+    return -0.5 * np.log1p(-2 * np.minimum(fractions, _MOST_FRACTION))

@@ -1,5 +1,7 @@
 """Pictures of a multi-locus model: LOD profiles, effects and interactions."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
@@ -13,6 +15,8 @@ from scanfit.qtl.models.regression import Means
 from scanfit.qtl.plots.scans import draw_threshold
 
 _MOST_COLUMNS = 6
+_DODGE = 0.06  # between the lines of an interaction, so that their error bars do not overlap
+_MOST_JOINED = 3  # genotypes; more are the groups on X, which have no order
 
 
 @draws(FitResult)
@@ -36,8 +40,10 @@ def _draw_model(figure: Figure, result: FitResult, profiles: Profiles | None, th
     if not n_loci:
         return
     columns = min(max(n_loci, n_pairs), _MOST_COLUMNS)
-    counts = [count for count in (n_loci * (profiles is not None), n_loci, n_pairs) if count]
-    heights = [-(-count // columns) for count in counts]
+    counts = [n_loci, n_pairs] if n_pairs else [n_loci]  # of the panels in each band
+    if profiles is not None:
+        counts.insert(0, n_loci)
+    heights = [math.ceil(count / columns) for count in counts]
     figure.set_size_inches(max(2.3 * columns + 0.8, 5), 2.5 * sum(heights) + 0.4)
     bands = figure.subfigures(len(counts), 1, height_ratios=heights, squeeze=False)[:, 0]
     panels = [
@@ -80,18 +86,18 @@ def _draw_means(axes: Axes, means: Means, term: str) -> None:
     lines = list(dict.fromkeys(means.second[i] for i in rows))
     for number, line in enumerate(lines):
         own = [i for i in rows if means.second[i] == line]
-        x = np.array([genotypes.index(means.first[i]) for i in own]) + 0.06 * (number - (len(lines) - 1) / 2)
+        x = np.array([genotypes.index(means.first[i]) for i in own]) + _DODGE * (number - (len(lines) - 1) / 2)
         axes.errorbar(
             x,
             means.values[own],
             means.errors[own],
-            fmt="o-" if len(genotypes) <= 3 else "o",
+            fmt="o-" if len(genotypes) <= _MOST_JOINED else "o",
             markersize=4,
             capsize=2,
             label=line,
         )
     first, _, second = term.partition(":") if lines != [""] else (term, "", "")
-    axes.set_xticks(range(len(genotypes)), genotypes, fontsize=8 if len(genotypes) <= 3 else 6)
+    axes.set_xticks(range(len(genotypes)), genotypes, fontsize=8 if len(genotypes) <= _MOST_JOINED else 6)
     axes.set(xlabel=first, xlim=(-0.4, len(genotypes) - 0.6))
     if second:
         axes.legend(title=second, frameon=False, fontsize=7, title_fontsize=8)
