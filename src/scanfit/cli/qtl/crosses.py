@@ -143,15 +143,11 @@ def simulate(
         )
     else:
         print(f"{truth.cross}; seed {truth.seed}")
-        print(
-            *(
-                f"QTL {i + 1}: {{chr}}@{{pos:.1f}}, additive {{additive:.3g}}, dominance {{dominance:.3g}}".format(
-                    **row
-                )
-                for i, row in enumerate(planted)
-            ),
-            sep="\n",
-        )
+        for number, locus in enumerate(truth.loci, 1):
+            print(
+                f"QTL {number}: {locus.chromosome}@{locus.position_cm:.1f}, additive {locus.additive:.3g}, "
+                f"dominance {locus.dominance:.3g}"
+            )
         for a, b, effect in truth.interactions:
             print(f"Interaction {a}:{b}: {effect:.3g}")
 

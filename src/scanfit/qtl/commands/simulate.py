@@ -27,6 +27,11 @@ _APPENDIX = {"bc": (1000, (0.05, 0.17, 0.20, 0.31, 0.34)), "f2": (500, (0.08, 0.
 _MARKER_COUNTS = (7, 6, 6, 6, 6, 5, 5, 5, 5, 5, 5, 4, 4, 4, 4, 4, 4, 4, 3)
 _GAP_MEAN_CM, _GAP_SD_CM = 15.0, 7.6
 _BACKGROUND_LOCI = 10
+_LARGE_EFFECT, _SMALL_EFFECT = 1.0, 0.2  # means; each effect is drawn from within a fifth of its mean
+
+_CODES = ("-", "A", "H", "B")  # for NO_CALL, AA, AB and BB
+_BYTES_PER_CALL = 30  # the random numbers, the gametes and the codes
+_CALLS_PER_INDIVIDUAL = 10  # its ID and its traits take about as much room as so many calls
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class Simulation:
 
     def to_csv(self, path: PathLike) -> None:
         """Write the cross in R/qtl's csv layout."""
-        cross, codes = self.cross, np.array(["-", "A", "H", "B"])
+        cross, codes = self.cross, np.array(_CODES)
         blank = [""] * (len(cross.traits.names) + 1)
         head = [
             ["id", *cross.traits.names, *cross.markers],
@@ -88,67 +93,89 @@ class _Population:
         loci: Sequence[Locus],
         rng: np.random.Generator,
     ) -> None:
-        self.cross_type, self.map, self.rng = cross_type, genetic_map, rng
+        self.cross_type = cross_type
+        self.map = genetic_map
+        self.rng = rng
+        self.n = n
         self.traits: dict[str, Array] = {}
         if "X" in genetic_map and cross_type not in INBRED:
-            self.traits = {
-                "sex": rng.integers(2, size=n),
-                "pgm": rng.integers(2, size=n) * (cross_type == "f2"),
-            }
-        self.additive, self.dominance = np.zeros((2, len(loci), n))
+            sex = rng.integers(2, size=n)
+            direction = rng.integers(2, size=n)
+            self.traits = {"sex": sex, "pgm": direction if cross_type == "f2" else np.zeros_like(direction)}
+        self.additive = np.zeros((len(loci), n))
+        self.dominance = np.zeros((len(loci), n))
         calls = []
         for name, markers_cm in genetic_map.items():
             here = [j for j, locus in enumerate(loci) if str(locus.chromosome) == name]
-            positions = np.concatenate([markers_cm, [loci[j].position_cm for j in here]])
-            order = np.argsort(positions, kind="stable")
-            r = np.append(0.5, recombination(np.diff(positions[order]), "haldane", cross_type, name == "X"))
-            sex_linked = name == "X" and bool(self.traits)
-            gametes = [
-                np.logical_xor.accumulate(rng.random((len(r), n)) < r[:, None])[np.argsort(order)].astype(np.int8)
-                for _ in range(2 if cross_type == "f2" and not sex_linked else 1)
-            ]
-            alleles = gametes[0] + gametes[-1] if len(gametes) == 2 or cross_type in INBRED else gametes[0]
-            true = alleles[len(markers_cm) :]
-            self.additive[here] = true - (0.5 if cross_type == "bc" or sex_linked else 1.0)
-            self.dominance[here] = ((true == 1) - 0.5) * (len(gametes) == 2)
-            if sex_linked:
-                alleles = np.where(self.traits["sex"] == 1, 2 * alleles, alleles + self.traits["pgm"]).astype(np.int8)
-            calls.append(alleles[: len(markers_cm)] + np.int8(AA))
+            alleles = self._alleles(name, np.concatenate([markers_cm, [loci[j].position_cm for j in here]]))
+            at_markers, at_loci = np.split(alleles, [len(markers_cm)])
+            sex_linked = self._sex_linked(name)
+            self.additive[here] = at_loci - (0.5 if cross_type == "bc" or sex_linked else 1.0)
+            if sex_linked:  # a male is written as a homozygote, and a female's other X is her father's
+                is_male = self.traits["sex"] == 1
+                at_markers = np.where(is_male, 2 * at_markers, at_markers + self.traits["pgm"]).astype(np.int8)
+            elif cross_type == "f2":
+                self.dominance[here] = np.where(at_loci == 1, 0.5, -0.5)
+            calls.append(at_markers + np.int8(AA))
         self.calls = np.concatenate(calls)
+
+    def _sex_linked(self, chromosome: str) -> bool:
+        return chromosome == "X" and bool(self.traits)
+
+    def _alleles(self, chromosome: str, positions_cm: Floats) -> Array:
+        """How many B alleles each individual drew, with shape (positions, individuals)."""
+        order = np.argsort(positions_cm, kind="stable")
+        fractions = recombination(np.diff(positions_cm[order]), "haldane", self.cross_type, chromosome == "X")
+        chances = np.append(0.5, fractions)[:, None]  # of B at the first position, and then of each change
+
+        def gamete() -> Array:
+            changes = self.rng.random((len(chances), self.n)) < chances
+            return np.logical_xor.accumulate(changes)[np.argsort(order)].astype(np.int8)
+
+        if self.cross_type in INBRED:
+            return 2 * gamete()
+        if self.cross_type == "f2" and not self._sex_linked(chromosome):
+            return np.asarray(gamete() + gamete())
+        return gamete()
 
     def genetic_values(
         self, loci: Sequence[Locus], interactions: Sequence[tuple[int, int, float]], start: int = 0
     ) -> Floats:
-        additive, dominance = (
-            self.additive[start : start + len(loci)],
-            self.dominance[start : start + len(loci)],
-        )
+        """From these loci, which are the population's from `start` on."""
+        additive = self.additive[start : start + len(loci)]
+        dominance = self.dominance[start : start + len(loci)]
         values = (
             np.array([locus.additive for locus in loci]) @ additive
             + np.array([locus.dominance for locus in loci]) @ dominance
         )
         return np.asarray(values + sum(effect * additive[a - 1] * additive[b - 1] for a, b, effect in interactions))
 
+    def _spoil(self, calls: Array, chromosome: str, missing: float, error_prob: float) -> None:
+        """Turn some of a marker's calls into another that the individual could have, and lose some."""
+        wrong = self.rng.random(self.n) < error_prob
+        if self._sex_linked(chromosome):
+            other = np.where(self.traits["sex"] == 1, AA + BB, AA + AB + 2 * self.traits["pgm"]) - calls
+        elif self.cross_type == "f2":
+            other = (calls + self.rng.integers(2, size=self.n)) % 3 + 1
+        else:
+            other = AA + (AB if self.cross_type == "bc" else BB) - calls
+        calls[wrong] = other[wrong]
+        calls[self.rng.random(self.n) < missing] = NO_CALL
+
     def cross(self, y: Floats, missing: float, error_prob: float) -> Cross:
-        calls, chromosomes = self.calls, np.repeat(list(self.map), list(map(len, self.map.values())))
-        for row in range(len(calls) if missing or error_prob else 0):
-            wrong = self.rng.random(calls.shape[1]) < error_prob
-            if chromosomes[row] == "X" and self.traits:
-                other = np.where(self.traits["sex"] == 1, AA + BB, AA + AB + 2 * self.traits["pgm"]) - calls[row]
-            elif self.cross_type == "f2":
-                other = (calls[row] + self.rng.integers(2, size=calls.shape[1])) % 3 + 1
-            else:
-                other = AA + (AB if self.cross_type == "bc" else BB) - calls[row]
-            calls[row, wrong] = other[wrong]
-            calls[row, self.rng.random(calls.shape[1]) < missing] = NO_CALL
+        calls = self.calls
+        chromosomes = np.repeat(list(self.map), list(map(len, self.map.values())))
+        if missing or error_prob:
+            for row, chromosome in zip(calls, chromosomes, strict=True):
+                self._spoil(row, chromosome, missing, error_prob)
         cross = cross_from_arrays(
-            np.array(["-", "A", "H", "B"])[calls.T],
+            np.array(_CODES)[calls.T],
             chromosomes=chromosomes,
             positions_cm=np.concatenate(list(self.map.values())),
             markers=[f"D{name}M{i + 1}" for name, markers_cm in self.map.items() for i in range(len(markers_cm))],
             traits={"y": y, **self.traits},
             cross_type=self.cross_type,
-            genotypes=("A", "H", "B"),
+            genotypes=_CODES[1:],
         )
         return replace(cross, notes=())
 
@@ -173,6 +200,46 @@ def _read_map(path: Path) -> Cross | dict[str, list[float]]:
                 )
             return genetic_map
     return read_cross(path)
+
+
+def _marker_positions(
+    genetic_map: Mapping[str, ArrayLike] | Cross | PathLike | None, rng: np.random.Generator
+) -> dict[str, Floats]:
+    if isinstance(genetic_map, str | os.PathLike):
+        genetic_map = _read_map(Path(genetic_map))
+    if isinstance(genetic_map, Cross):
+        genetic_map = {
+            name: genetic_map.positions_cm[marker_rows(genetic_map, name)] for name in genetic_map.chromosomes
+        }
+    chromosomes = (
+        _mouse_map(rng)
+        if genetic_map is None
+        else {str(name): np.sort(np.asarray(at, float).ravel()) for name, at in genetic_map.items()}
+    )
+    if not chromosomes or not all(len(at) and np.isfinite(at).all() for at in chromosomes.values()):
+        raise InputError("The map needs at least one chromosome, and each of those a marker with a finite position.")
+    return chromosomes
+
+
+def _check_loci(
+    cross_type: str,
+    chromosomes: Mapping[str, Floats],
+    loci: Sequence[Locus],
+    interactions: Sequence[tuple[int, int, float]],
+) -> None:
+    for locus in loci:
+        if str(locus.chromosome) not in chromosomes:
+            raise unknown("chromosome", locus.chromosome, chromosomes)
+        first, last = chromosomes[str(locus.chromosome)][[0, -1]]
+        if not first <= locus.position_cm <= last:
+            raise InputError(
+                f"A QTL at {locus.position_cm:g} cM is outside chromosome {locus.chromosome}, which runs from "
+                f"{first:g} to {last:g}."
+            )
+        if locus.dominance and cross_type != "f2":
+            raise InputError("Only an F2 has dominance effects.")
+    if any(a == b or not (1 <= a <= len(loci) and 1 <= b <= len(loci)) for a, b, _ in interactions):
+        raise InputError(f"An interaction must join two different loci, numbered from 1 to {len(loci)}.")
 
 
 def simulate(
@@ -204,38 +271,14 @@ def simulate(
     """
     cross_type, seed = cross_type_name(cross_type), resolve_seed(seed)
     rng = np.random.default_rng(seed)
-    if isinstance(genetic_map, str | os.PathLike):
-        genetic_map = _read_map(Path(genetic_map))
-    if isinstance(genetic_map, Cross):
-        genetic_map = {
-            name: genetic_map.positions_cm[marker_rows(genetic_map, name)] for name in genetic_map.chromosomes
-        }
-    chromosomes = (
-        _mouse_map(rng)
-        if genetic_map is None
-        else {str(name): np.sort(np.asarray(at, float).ravel()) for name, at in genetic_map.items()}
-    )
-    if not chromosomes or not all(len(at) and np.isfinite(at).all() for at in chromosomes.values()):
-        raise InputError("The map needs at least one chromosome, and each of those a marker with a finite position.")
+    chromosomes = _marker_positions(genetic_map, rng)
     if n_individuals < 2 or not (0 <= missing < 1 and 0 <= error_prob < 0.5):
         raise InputError(
             "Simulate at least 2 individuals, with a missing share from 0 to below 1 and an error rate below 0.5."
         )
-    for locus in loci:
-        if str(locus.chromosome) not in chromosomes:
-            raise unknown("chromosome", locus.chromosome, chromosomes)
-        first, last = chromosomes[str(locus.chromosome)][[0, -1]]
-        if not first <= locus.position_cm <= last:
-            raise InputError(
-                f"A QTL at {locus.position_cm:g} cM is outside chromosome {locus.chromosome}, which runs from "
-                f"{first:g} to {last:g}."
-            )
-        if locus.dominance and cross_type != "f2":
-            raise InputError("Only an F2 has dominance effects.")
-    if any(a == b or not (1 <= a <= len(loci) and 1 <= b <= len(loci)) for a, b, _ in interactions):
-        raise InputError(f"An interaction must join two different loci, numbered from 1 to {len(loci)}.")
-    cells = n_individuals * (sum(map(len, chromosomes.values())) + 10)
-    require_memory(30 * cells, "This simulation", "Ask for fewer individuals or markers.")
+    _check_loci(cross_type, chromosomes, loci, interactions)
+    cells = n_individuals * (sum(map(len, chromosomes.values())) + _CALLS_PER_INDIVIDUAL)
+    require_memory(_BYTES_PER_CALL * cells, "This simulation", "Ask for fewer individuals or markers.")
     population = _Population(cross_type, n_individuals, chromosomes, loci, rng)
     genetic, noise = population.genetic_values(loci, interactions), 1.0
     if heritability is not None:
@@ -243,7 +286,9 @@ def simulate(
             raise InputError("A heritability must be above 0 and at most 1, and needs a QTL with an effect.")
         noise = np.sqrt(genetic.var() * (1 / heritability - 1))
     y = genetic + noise * rng.standard_normal(n_individuals)
-    return Simulation(population.cross(y, missing, error_prob), tuple(loci), tuple(interactions), seed)
+    return Simulation(
+        cross=population.cross(y, missing, error_prob), loci=tuple(loci), interactions=tuple(interactions), seed=seed
+    )
 
 
 def simulate_benchmark(cross_type: str, n_loci: int, *, seed: int | None = None) -> Simulation:
@@ -268,15 +313,20 @@ def simulate_benchmark(cross_type: str, n_loci: int, *, seed: int | None = None)
         return Locus(name, at, additive, float((abs(additive) - mean) * rng.choice([-1, 1])))
 
     names = [str(name) for name in rng.permutation(list(chromosomes))]
-    loci = [place(name, 0.2 if cross_type == "bc" else 1.0) for name in names[:n_loci]]
-    background = [place(name, 0.2) for name in names[n_loci : n_loci + _BACKGROUND_LOCI]]
-    pairs = [(j, j + 1) for j in range(1, n_loci, 2)] + [(int(rng.integers(1, n_loci)), n_loci)] * (n_loci % 2)
-    interactions = [(a, b, 4 * effect(1.0)) for a, b in pairs if cross_type == "bc"]
+    loci = [place(name, _SMALL_EFFECT if cross_type == "bc" else _LARGE_EFFECT) for name in names[:n_loci]]
+    background = [place(name, _SMALL_EFFECT) for name in names[n_loci : n_loci + _BACKGROUND_LOCI]]
+    pairs = [(j, j + 1) for j in range(1, n_loci, 2)]
+    partner = int(rng.integers(1, n_loci))  # drawn in any case, so that each seed keeps its set
+    if n_loci % 2:
+        pairs.append((partner, n_loci))
+    interactions = []
+    if cross_type == "bc":
+        interactions = [(a, b, 4 * effect(_LARGE_EFFECT)) for a, b in pairs]  # on a product of two such indicators
     population = _Population(cross_type, n, chromosomes, loci + background, rng)
-    genetic, polygenic = (
-        population.genetic_values(loci, interactions),
-        population.genetic_values(background, (), n_loci),
-    )
+    genetic = population.genetic_values(loci, interactions)
+    polygenic = population.genetic_values(background, (), n_loci)
     noise = np.sqrt(genetic.var() * (1 / heritabilities[n_loci - 2] - 1) - polygenic.var())
     y = genetic + polygenic + noise * rng.standard_normal(n)
-    return Simulation(population.cross(y, 0.0, 0.0), tuple(loci), tuple(interactions), seed)
+    return Simulation(
+        cross=population.cross(y, 0.0, 0.0), loci=tuple(loci), interactions=tuple(interactions), seed=seed
+    )
