@@ -70,7 +70,7 @@ def twin_model(cross, design, order=None):
         return np.hstack(blocks) if blocks else None
 
     weights = cross.traits[design.weights] if design.weights else None
-    return genetics.Model(cross.traits["y"], matrix(design.covar), matrix(design.intcovar), weights, order)
+    return genetics.Phenotype(cross.traits["y"], matrix(design.covar), matrix(design.intcovar), weights, order)
 
 
 def orders(cross, design, count, seed):

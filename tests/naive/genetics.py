@@ -95,7 +95,7 @@ def outer(a, b):
     return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
 
 
-class Model:
+class Phenotype:
     """A trait with its covariates. `order` permutes them all against the genotypes."""
 
     def __init__(self, y, covar=None, intcovar=None, weights=None, order=None):
