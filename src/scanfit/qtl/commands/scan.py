@@ -13,7 +13,7 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.scanning.intervals import bayes_interval, drop_interval, require_interval_options
+from scanfit.qtl.scanning.intervals import bayes_interval, drop_interval, require_drop, require_probability
 from scanfit.qtl.scanning.one_locus import main_basis, permuted_maxima, stretches, unexplained_on
 from scanfit.qtl.setup.sample import LEAST_UNEXPLAINED, lod_of
 from scanfit.qtl.setup.study import Study
@@ -71,7 +71,9 @@ class ScanResult(Result):
             "bayes_low": bayes[:, 0],
             "bayes_high": bayes[:, 1],
         }
-        return columns | ({"p": significance.p_values(self.maxima, self.lod[best])} if len(self.maxima) else {})
+        if len(self.maxima):
+            columns["p"] = significance.p_values(self.maxima, self.lod[best])
+        return columns
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -124,7 +126,8 @@ def scan(
     drop, prob
         The LOD drop and the Bayes probability of the support intervals.
     """
-    require_interval_options(drop, prob)
+    require_drop(drop)
+    require_probability(prob)
     study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run))
     sample = study.sample
     study.require_room(1, 0)

@@ -1,5 +1,6 @@
 """`scan2`: every pair of loci."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, ClassVar
@@ -13,7 +14,7 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.scanning.two_locus import STATISTICS, PairModel, PairScan
+from scanfit.qtl.scanning.two_locus import STATISTICS, PairRules, PairScan, Piece
 from scanfit.qtl.setup.sample import lod_of
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
@@ -145,21 +146,12 @@ def scan2(
     starts = boundaries(chromosomes)
     places, lods = [], []
     with study.workers(run, Scan2Result.kind) as workers:
-        pairs = PairScan(study, PairModel(), workers)
+        pairs = PairScan(study, PairRules(), workers)
         singles = pairs.singles(study.sample)
         surface = np.zeros((len(chromosomes), len(chromosomes)), np.float32)
         with workers.stage("Scanning pairs", pairs.n_pairs):
             for (i, j), pieces in groupby(pairs.fits(study.sample), lambda outcome: outcome[:2]):
-                lowest, best = np.full(2, np.inf), np.zeros((2, 2), np.int64)
-                for _, _, piece, fits in pieces:
-                    first, second = np.broadcast_arrays(piece.places[0] + starts[i], piece.places[1] + starts[j])
-                    surface[second, first], surface[first, second] = lod_of(fits, study.sample.n)
-                    for model, at in enumerate(fits.reshape(2, -1).argmin(axis=1)):
-                        if fits[model].flat[at] < lowest[model]:
-                            lowest[model], best[model] = (
-                                fits[model].flat[at],
-                                (first.flat[at], second.flat[at]),
-                            )
+                lowest, best = _fill_surface(surface, pieces, starts, study.sample.n)
                 places.append(best)
                 lods.append(pairs.statistics(i, j, lowest, singles))
         maxima = pairs.permuted()
@@ -173,3 +165,23 @@ def scan2(
         lods=np.array(lods),
         maxima=maxima,
     )
+
+
+def _fill_surface(
+    surface: Array, pieces: Iterable[tuple[int, int, Piece, Floats]], starts: Ints, n: int
+) -> tuple[Floats, Ints]:
+    """Enter the LODs of one pair of chromosomes.
+
+    Returns the least RSS1/RSS0 of the additive and of the full model, and the two grid points of each.
+    """
+    lowest = np.full(2, np.inf)
+    best = np.zeros((2, 2), np.int64)
+    for i, j, piece, fits in pieces:
+        first, second = np.broadcast_arrays(piece.places[0] + starts[i], piece.places[1] + starts[j])
+        surface[second, first], surface[first, second] = lod_of(fits, n)
+        for model, values in enumerate(fits):
+            at = values.argmin()
+            if values.flat[at] < lowest[model]:
+                lowest[model] = values.flat[at]
+                best[model] = first.flat[at], second.flat[at]
+    return lowest, best

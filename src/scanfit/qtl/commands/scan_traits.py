@@ -13,8 +13,8 @@ from scanfit.io.store import axes, creating, label, provenance, write_record
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.options import Design, Grid, names
 from scanfit.qtl.reading.files import as_cross
-from scanfit.qtl.scanning.intervals import require_interval_options
-from scanfit.qtl.scanning.many_traits import Scanner
+from scanfit.qtl.scanning import intervals
+from scanfit.qtl.scanning.many_traits import ManyTraitScan
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError, Notes, counted, listing
@@ -22,7 +22,10 @@ from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
 
-MOST_CELLS_IN_MEMORY = 1 << 28
+MOST_CELLS_IN_MEMORY = 1 << 28  # of the curves: 1 GB
+# The most tasks whose curves are held before they are stored. With permutations a task is a single trait.
+_SPAN_WITH_PERMUTATIONS = 256
+_SPAN_PER_THREAD = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +83,9 @@ class TraitsResult(Result):
             "drop_low": peaks.low_cm,
             "drop_high": peaks.high_cm,
         }
-        return columns | (
-            {} if self.provenance.seed is None else {"threshold": self.thresholds[peaks.trait], "p": peaks.p}
-        )
+        if self.provenance.seed is not None:  # there were permutations
+            columns |= {"threshold": self.thresholds[peaks.trait], "p": peaks.p}
+        return columns
 
     def _summary(self) -> dict[str, Any]:
         skipped = {name: problem for name, problem in zip(self.traits, self.problems, strict=True) if problem}
@@ -127,11 +130,11 @@ def scan_traits(
 
     The other parameters are those of `scan`.
     """
-    require_interval_options(drop, 0.5)
+    intervals.require_drop(drop)
     cross, design = as_cross(cross), design or Design()
     notes = Notes(cross.notes)
     chosen = _choose(cross, traits, design, notes)
-    scanner = Scanner(cross, design, grid, notes, perms, resumed_seed(seed, run))
+    job = ManyTraitScan(cross, design, grid, notes, perms, resumed_seed(seed, run))
     options = {
         "design": design,
         "grid": grid or cross.grid,
@@ -140,9 +143,9 @@ def scan_traits(
         "min_lod": min_lod,
         "drop": drop,
     }
-    identity = {"job": TraitsResult.kind, "cross": cross, "traits": chosen, "seed": scanner.shuffles.seed, **options}
+    identity = {"job": TraitsResult.kind, "cross": cross, "traits": chosen, "seed": job.shuffles.seed, **options}
     with workers_for(run, **identity) as workers, ExitStack() as stack:
-        positions_cm = scanner.positions_cm
+        positions_cm = job.positions_cm
         shape = len(chosen), len(positions_cm)
         curves: Any = None
         if out is not None:
@@ -155,43 +158,53 @@ def scan_traits(
             require_memory(4 * shape[0] * shape[1], "Holding every trait's curve", "Stream them to a file with --out.")
             curves = np.full(shape, np.nan, np.float32)
         thresholds, tables = np.full(len(chosen), np.nan), []
-        counts, tasks = scanner.chunks(chosen)
+        counts, tasks = job.chunks(chosen)
 
         def work(span: range) -> Outcome:
-            done = list(workers.map(lambda i: scanner.task(tasks[i], chosen, min_lod, drop), span))
+            done = list(workers.map(lambda i: job.task(tasks[i], chosen, min_lod, drop), span))
             return tuple(map(np.concatenate, zip(*done, strict=True)))
 
         with workers.stage("Scanning traits", len(tasks)):
-            for _, (numbers, lods, levels, peaks, remarks) in workers.spread(
-                work, len(tasks), most=256 if perms else 8 * workers.threads
-            ):
+            most = _SPAN_WITH_PERMUTATIONS if perms else _SPAN_PER_THREAD * workers.threads
+            for _, outcome in workers.spread(work, len(tasks), most=most):
+                numbers, lods, levels, peaks, remarks = outcome
                 thresholds[numbers] = levels
                 tables.append(peaks)
-                scanner.remember(remarks)
+                job.remember(remarks)
                 if out is not None:
                     for number, curve in zip(numbers, lods, strict=True):
                         curves.id.write_direct_chunk((number, 0), curve)
                 elif curves is not None:
                     curves[numbers] = lods
-        problems = tuple(scanner.problems.get(name, "") for name in chosen)
-        _report(chosen, problems, scanner.redundant, notes)
-        table = np.vstack(tables)
-        trait, point, *columns = table[np.argsort(table[:, 0], kind="stable")].T.copy()
+        problems = tuple(job.problems.get(name, "") for name in chosen)
+        _report(chosen, problems, job.redundant, notes)
         result = TraitsResult(
             traits=chosen,
             n=counts,
             problems=problems,
             thresholds=thresholds,
-            chromosomes=scanner.chromosomes,
+            chromosomes=job.chromosomes,
             positions_cm=positions_cm,
             lod=curves if out is None else None,
-            peak_table=Peaks(trait.astype(np.int64), point.astype(np.int64), *columns),
+            peak_table=_peaks_by_trait(np.vstack(tables)),
             notes=tuple(notes),
-            provenance=provenance(options, cross.inputs, scanner.shuffles.seed if perms else None),
+            provenance=provenance(options, cross.inputs, job.shuffles.seed if perms else None),
         )
         if out is not None:
             write_record(file, result)
     return result
+
+
+def _peaks_by_trait(table: Floats) -> Peaks:
+    columns = table[np.argsort(table[:, intervals.TRAIT], kind="stable")].T.copy()
+    return Peaks(
+        trait=columns[intervals.TRAIT].astype(np.int64),
+        point=columns[intervals.POINT].astype(np.int64),
+        lod=columns[intervals.LOD],
+        low_cm=columns[intervals.LOW_CM],
+        high_cm=columns[intervals.HIGH_CM],
+        p=columns[intervals.P_VALUE],
+    )
 
 
 def _choose(cross: Cross, traits: Sequence[str] | None, design: Design, notes: Notes) -> tuple[str, ...]:
@@ -201,10 +214,12 @@ def _choose(cross: Cross, traits: Sequence[str] | None, design: Design, notes: N
             cross.traits[name]  # refuses an unknown name
     else:
         taken = {*design.covar, *design.intcovar, *design.strata, design.weights}
-        chosen, text = (
-            tuple(name for name in group if name not in taken and name.lower() not in ("sex", "pgm"))
-            for group in (cross.traits.names, cross.traits.text_names)
-        )
+
+        def is_trait(name: str) -> bool:
+            return name not in taken and name.lower() not in ("sex", "pgm")
+
+        chosen = tuple(filter(is_trait, cross.traits.names))
+        text = tuple(filter(is_trait, cross.traits.text_names))
         if text:
             notes.warn(f"Did not scan {counted(len(text), 'column')} with text: {listing(text)}.")
     if not chosen:

@@ -15,21 +15,17 @@ from scanfit.qtl.cross import Cross
 from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.scanning.two_locus import MOST_POSITIONS, STATISTICS, PairModel, PairScan
 from scanfit.qtl.searching.methods import Found, Searcher
+from scanfit.qtl.searching.permutations import search_permutations
 from scanfit.qtl.searching.plan import DIRECT_METHODS, MOST_LOCI, Plan
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.searching.wiring import Interactions, parse_interactions
 from scanfit.qtl.setup.sample import lod_of
 from scanfit.qtl.setup.study import Study
-from scanfit.runtime.arrays import Floats, round_up
-from scanfit.runtime.checkpoint import Outcome, resumed_seed
+from scanfit.runtime.arrays import Floats
+from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
-from scanfit.runtime.workers import Workers
-
-_BLOCK = 16  # permutations in one matrix product, whose last bits could depend on its shape
-_PERMUTATION_EFFORT = 0.02  # with `auto`, each permutation gets this share of the trait's effort
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,10 +88,9 @@ class SearchResult(FitResult):
     def _heading(self) -> str:
         verdict = "Certified: no model on the grid is better."
         if not self.certified:
-            bound = (
-                f"No model on the grid exceeds LOD {self.upper_bound:.2f}." if math.isfinite(self.upper_bound) else ""
-            )
-            verdict = f"Not certified: this is the best model found, and a better one may exist. {bound}".strip()
+            verdict = "Not certified: this is the best model found, and a better one may exist."
+            if math.isfinite(self.upper_bound):
+                verdict += f" No model on the grid exceeds LOD {self.upper_bound:.2f}."
         lines = [super()._heading(), f"Method {self.method}, {self.evaluations:,} evaluations. {verdict}"]
         if len(self.maxima):
             lines.append(f"{significance.threshold_line(self.maxima, self.provenance.seed)}; p = {self.p_value:.3g}")
@@ -157,7 +152,8 @@ def search(
             raise InputError(
                 f"The method '{method}' left no room for {loci} loci {min_distance:g} cM apart. Use `certified`."
             )
-        chosen = found.loci[0, list(list(plan.ranks.values())[found.wiring[0]])]
+        ranks = list(plan.ranks.values())[found.wiring[0]]
+        chosen = found.loci[0, list(ranks)]  # from map order to that of the interactions asked for
         targets = searcher.fitter.targets(values)
         if method in DIRECT_METHODS:
             points, places = space.nearest_points(chosen), [space.locate_on_axis(x) for x in chosen]
@@ -165,8 +161,8 @@ def search(
             points = leftmost(searcher.fitter, targets, chosen, pairs, workers)
             places = [space.locate(point) for point in points]
         profiles = profiles_of(searcher.fitter, targets, points, pairs, workers)
-        del searcher
-        maxima, certified_perms = _permute(study, space, plan, workers)
+        del searcher  # its table of products may be large
+        maxima, certified_perms = search_permutations(study, space, plan, workers)
     fields = Regression(study, [(study.genome[i], place) for i, place in places], pairs, study.sex_linked).fields()
     tally = np.zeros(direct.TALLY_SIZE) if found.tallies is None else found.tallies[0]
     _advise(study, plan, found, bool(tally[direct.EXHAUSTED]), certified_perms)
@@ -184,56 +180,6 @@ def search(
         certified_perms=certified_perms,
         profiles=profiles,
     )
-
-
-def _permute(study: Study, space: Space, plan: Plan, workers: Workers) -> tuple[Floats, int]:
-    """The best LOD of each permutation, and how many of them are certified."""
-    sample, shuffles = study.sample, study.shuffles
-    if not shuffles.count:
-        return np.empty(0), 0
-    exact = plan.method in ("auto", "certified", "exhaustive")
-    if (
-        exact
-        and plan.n_loci == 2
-        and sample.permutes_simply
-        and shuffles.count >= 32
-        and sum(map(len, study.genome)) <= MOST_POSITIONS
-    ):
-        model = PairModel(joint=False, one_null=True, min_distance=space.min_distance)
-        return PairScan(study, model, workers).permuted()[
-            :, STATISTICS.index("full" if plan.pairs else "add")
-        ].copy(), shuffles.count
-    null, residual = sample.null(study.sex_linked), study.residual(study.sex_linked)
-    effort = plan.effort * (_PERMUTATION_EFFORT if plan.method == "auto" else 1.0)
-    moving = np.vstack([null.moving, residual])
-    searcher = Searcher(space, plan, null.fixed, shuffles.count, workers) if sample.permutes_simply else None
-
-    def together(span: range) -> Outcome:
-        assert searcher is not None
-        first = span.start - span.start % _BLOCK
-        orders = shuffles.orders(sample, (first, round_up(span.stop, _BLOCK)))
-        values, own = (
-            np.ascontiguousarray(moving[:, orders].transpose(1, 0, 2)),
-            slice(span.start - first, span.stop - first),
-        )
-        targets = np.concatenate([searcher.fitter.targets(block) for block in np.split(values, len(values) // _BLOCK)])
-        found = searcher.run(values[own], effort, alone=False, targets=targets[own])
-        return found.values, found.certified
-
-    def in_turn(span: range) -> Outcome:
-        spaces = (
-            Space(study.genome, sample.shuffled(order), space.min_distance)
-            for order in shuffles.orders(sample, (span.start, span.stop))
-        )
-        found = [
-            Searcher(each, plan, null.covariates, 1, workers).run(residual[None, None], effort, alone=True)
-            for each in spaces
-        ]
-        return np.concatenate([each.values for each in found]), np.concatenate([each.certified for each in found])
-
-    with workers.stage("Permuting", shuffles.count):
-        lowest, certified = workers.collect(together if searcher else in_turn, shuffles.count, most=256)
-    return lod_of(lowest, sample.n), int(certified.sum())
 
 
 def _advise(study: Study, plan: Plan, found: Found, exhausted: bool, certified_perms: int) -> None:

@@ -16,13 +16,14 @@ from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.models.selection import Selection
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.scanning.two_locus import PairModel, PairScan
+from scanfit.qtl.scanning.two_locus import STATISTICS, PairRules, PairScan
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.run import Run
+from scanfit.runtime.workers import Workers
 
 MOST_LOCI = 30
 
@@ -106,17 +107,15 @@ def stepwise(
     study = Study(
         cross, trait, design, grid, perms if penalties is None else 0, resumed_seed(seed, run), merge_ties=True
     )
-    study.require_room(*((2, 1) if penalties is None else (1, 0)))
+    if penalties is None:
+        study.require_room(2, 1)  # for the two-locus permutations
+    else:
+        study.require_room(1, 0)
     with study.workers(run, StepwiseResult.kind) as workers:
         space = Space(study.genome, study.sample, min_distance)
         if penalties is None:
-            maxima = PairScan(
-                Study(study.cross, trait, design, grid, perms, study.shuffles.seed),
-                PairModel(one_null=True),
-                workers,
-            ).permuted()
-            _, fv1, interaction, _, _, one = (significance.threshold(column, level) for column in maxima.T)
-            penalties = one, interaction, max(fv1 - one, 0.0)
+            unmerged = Study(study.cross, trait, design, grid, perms, study.shuffles.seed)
+            penalties = _penalties(unmerged, level, workers)
         selection = Selection(study, space, penalties, not additive_only, workers)
         path = selection.run(max_loci)
         best = max(path, key=selection.plod).in_map_order()
@@ -143,3 +142,12 @@ def stepwise(
         path_plod=np.array(list(map(selection.plod, path))),
         profiles=profiles,
     )
+
+
+def _penalties(study: Study, level: float, workers: Workers) -> tuple[float, float, float]:
+    """Main, heavy and light, from the thresholds of a two-locus scan."""
+    maxima = PairScan(study, PairRules(one_null=True), workers).permuted()
+    thresholds = {
+        name: significance.threshold(column, level) for name, column in zip((*STATISTICS, "one"), maxima.T, strict=True)
+    }
+    return thresholds["one"], thresholds["int"], max(thresholds["fv1"] - thresholds["one"], 0.0)

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.jit import kernel
+from scanfit.runtime.jit import inline, kernel
+from scanfit.runtime.lanes import WIDE, Vector, load
 
 
 @dataclass(frozen=True)
 class Basis:
     """Column `j` of position `p` is the sum over `t` of `weight[p, j, t] * vectors[index[p, j, t]]`.
 
-    Vectors are in map order, so that a run of positions draws on a run of vectors.
+    There are two terms or three. Vectors are in map order, so that a run of positions draws on a run of
+    vectors. Kernels take that sum with `expand` or `expand_lanes`.
     """
 
     vectors: Floats  # (vectors, individuals)
@@ -64,12 +66,32 @@ class Basis:
         return Basis(self.vectors[used], (np.cumsum(used) - 1)[index], self.weight[positions])
 
 
+@inline
+def expand(vectors: Floats, index: Ints, weight: Floats, p: int, j: int, out: Floats) -> None:
+    """Write column j of position p."""
+    last = index.shape[2] - 1
+    a, weight_a = index[p, j, 0], weight[p, j, 0]
+    b, weight_b = index[p, j, 1], weight[p, j, 1]
+    c, weight_c = index[p, j, last], weight[p, j, last] if last > 1 else 0.0
+    for i in range(len(out)):
+        out[i] = weight_a * vectors[a, i] + weight_b * vectors[b, i] + weight_c * vectors[c, i]
+
+
+@inline
+def expand_lanes(rows: Floats, index: Ints, weight: Floats, p: int, j: int, at: int) -> Vector:
+    """WIDE entries of column j of position p, from `at` on.
+
+    The sum is linear. So `rows` may hold the vectors' products with anything, and this gives the column's.
+    """
+    value = load(rows, (index[p, j, 0], at), WIDE) * weight[p, j, 0]
+    value += load(rows, (index[p, j, 1], at), WIDE) * weight[p, j, 1]
+    if index.shape[2] > 2 and weight[p, j, 2] != 0.0:
+        value += load(rows, (index[p, j, 2], at), WIDE) * weight[p, j, 2]
+    return value
+
+
 @kernel
 def _combine(vectors: Floats, index: Ints, weight: Floats, out: Floats) -> None:
-    last = index.shape[2] - 1
     for p in range(out.shape[0]):
         for j in range(out.shape[1]):
-            a, b, c = vectors[index[p, j, 0]], vectors[index[p, j, 1]], vectors[index[p, j, last]]
-            wa, wb, wc = weight[p, j, 0], weight[p, j, 1], weight[p, j, last] if last > 1 else 0.0
-            for i in range(out.shape[2]):
-                out[p, j, i] = wa * a[i] + wb * b[i] + wc * c[i]
+            expand(vectors, index, weight, p, j, out[p, j])

@@ -11,7 +11,7 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, build_genome, grid_table
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.scanning.intervals import find_peaks
+from scanfit.qtl.scanning.intervals import LOD, P_VALUE, PEAK_COLUMNS, TRAIT, find_peaks
 from scanfit.qtl.scanning.one_locus import main_basis, permuted_maxima, released, stretch_of, stretches
 from scanfit.qtl.setup.sample import Covariates, Sample, Shuffles, batches, lod_of, n_locus_columns
 from scanfit.runtime.arrays import Array, Floats, Ints
@@ -21,6 +21,9 @@ from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Serial
 
 _CHUNK_CELLS = 1 << 19  # traits times positions in one task
+_LEAST_TRAITS = 3  # in one task: `regress_positions` takes so many at a time
+_FEWEST_INDIVIDUALS = 3  # a mean and an effect leave no error with fewer
+_LEVEL = 0.05  # of each trait's threshold
 
 
 class _Remarks(NamedTuple):
@@ -30,7 +33,9 @@ class _Remarks(NamedTuple):
     redundant: dict[str, list[str]]
 
 
-class Scanner:
+class ManyTraitScan:
+    """The genome's scores, laid out once for all traits, and what went wrong with any of those."""
+
     def __init__(
         self, cross: Cross, design: Design, grid: Grid | None, notes: Notes, perms: int, seed: int | None
     ) -> None:
@@ -58,7 +63,7 @@ class Scanner:
                 continue
             counts[number] = len(rows)
             patterns.setdefault(rows.tobytes(), []).append(number)
-        size = 1 if self.shuffles.count else max(_CHUNK_CELLS // len(self.chromosomes), 3)
+        size = 1 if self.shuffles.count else max(_CHUNK_CELLS // len(self.chromosomes), _LEAST_TRAITS)
         tasks: list[list[tuple[Ints, list[int]]]] = []
         room = 0
         for pattern, members in patterns.items():
@@ -72,24 +77,32 @@ class Scanner:
 
     def task(self, groups: list[tuple[Ints, list[int]]], traits: Sequence[str], min_lod: float, drop: float) -> Outcome:
         """The traits' numbers, curves and thresholds; rows for `Peaks`; and what `remember` takes."""
-        starts, remarks, count = boundaries(self.chromosomes), _Remarks({}, {}), sum(len(own) for _, own in groups)
-        numbers, levels, lods = np.empty(count, np.int64), np.full(count, np.nan), np.empty((count, starts[-1]), "<f4")
-        peaks, done, found = np.full((count * len(starts), 6), np.nan), 0, 0
-        for group in groups:
-            own, curves, maxima = self._scan(*group, traits, remarks)
-            numbers[done : done + len(own)], lods[done : done + len(own)] = own, curves
-            rows = peaks[found:][
-                : find_peaks(curves, starts, self.positions_cm, float(min_lod), float(drop), peaks[found:])
-            ]
+        starts = boundaries(self.chromosomes)
+        remarks = _Remarks(problems={}, redundant={})
+        count = sum(len(members) for _, members in groups)
+        numbers = np.empty(count, np.int64)
+        lods = np.empty((count, starts[-1]), "<f4")
+        levels = np.full(count, np.nan)
+        peaks = np.full((count * len(starts), PEAK_COLUMNS), np.nan)
+        done = found = 0  # traits, and peaks
+        for individuals, members in groups:
+            own, curves, maxima = self._scan(individuals, members, traits, remarks)
+            numbers[done : done + len(own)] = own
+            lods[done : done + len(own)] = curves
+            n_peaks = find_peaks(curves, starts, self.positions_cm, float(min_lod), float(drop), peaks[found:])
+            rows = peaks[found : found + n_peaks]
             for row, permuted in enumerate(maxima):
-                levels[done + row], its = significance.threshold(permuted, 0.05), rows[:, 0] == row
-                rows[its, 5] = significance.p_values(permuted, rows[its, 2])
-            rows[:, 0] = numbers[done + rows[:, 0].astype(np.int64)]
-            done, found = done + len(own), found + len(rows)
+                levels[done + row] = significance.threshold(permuted, _LEVEL)
+                its = rows[:, TRAIT] == row
+                rows[its, P_VALUE] = significance.p_values(permuted, rows[its, LOD])
+            rows[:, TRAIT] = numbers[done + rows[:, TRAIT].astype(np.int64)]
+            done += len(own)
+            found += n_peaks
         text = np.frombuffer(json.dumps(remarks).encode() + b"\n", np.uint8)
         return numbers[:done], lods[:done], levels[:done], peaks[:found], text
 
     def remember(self, remarks: Array) -> None:
+        """Take in tasks' remarks. They travel as bytes of JSON, since a checkpoint holds only arrays."""
         for problems, redundant in map(json.loads, remarks.tobytes().splitlines()):
             self.problems |= problems
             self.redundant |= redundant
@@ -101,7 +114,7 @@ class Scanner:
         values, sample = {}, None
         for number in members:
             try:
-                if len(rows) < 3:
+                if len(rows) < _FEWEST_INDIVIDUALS:
                     raise InputError(f"'{traits[number]}' is known for only {counted(len(rows), 'individual')}.")
                 if sample is None or not values:
                     sample = Sample(self.covariates, rows)
@@ -125,8 +138,10 @@ class Scanner:
             remarks.problems[traits[numbers[row]]] = str(sample.nothing_to_map(traits[numbers[row]], matrix[row]))
         numbers = list(compress(numbers, usable))
         remarks.redundant.update({traits[number]: sample.redundant for number in numbers if sample.redundant})
-        permuted = np.flatnonzero(usable) if self.shuffles.count else ()
-        maxima = [self._permute(sample, {on_x: own[row] for on_x, own in residuals.items()}) for row in permuted]
+        maxima = []
+        if self.shuffles.count:
+            for row in np.flatnonzero(usable):
+                maxima.append(self._permute(sample, {on_x: own[row] for on_x, own in residuals.items()}))
         return numbers, np.ascontiguousarray(curves if usable.all() else curves[usable]), maxima
 
     def _permute(self, sample: Sample, residuals: dict[bool, Floats]) -> Floats:

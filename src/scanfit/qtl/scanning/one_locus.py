@@ -16,6 +16,7 @@ from scanfit.runtime.lanes import WIDE
 from scanfit.runtime.workers import Workers
 
 _BATCH = 256  # permutations in a task
+_REFIT_BATCH = 16  # or so many, where each needs a scan of its own
 _STRETCH_CELLS = 1 << 23  # chromosomes are joined up to this many positions times individuals
 
 
@@ -37,12 +38,13 @@ class Stretch:
 
 def stretch_of(genome: Sequence[Chromosome]) -> Stretch:
     bases = [part.scores() for part in genome]
-    n_positions, start = sum(map(len, genome)), 0
+    n_positions = sum(map(len, genome))
     scores = aligned_zeros(round_up(n_positions, WIDE) // WIDE, bases[0].n_columns, bases[0].vectors.shape[1], WIDE)
+    start = 0
     for basis in bases:
         fill_blocks(basis.vectors, basis.index, basis.weight, start, scores)
         start += basis.n_positions
-    return Stretch(scores, n_positions, genome[0].sex_linked)
+    return Stretch(scores=scores, n_positions=n_positions, sex_linked=genome[0].sex_linked)
 
 
 def stretches(genome: Sequence[Chromosome], n_individuals: int) -> list[list[Chromosome]]:
@@ -121,11 +123,11 @@ def permuted_maxima(
 ) -> Floats:
     """The highest LOD on a run of chromosomes, for each permutation."""
     if sample.permutes_simply:
-        scanner = PermutedScan(basis, null)
+        factored = PermutedScan(basis, null)
         targets = np.vstack([null.moving, residual])
 
         def lowest(orders: Ints) -> Floats:
-            return scanner.lowest(permuted_block(targets, orders), len(targets))[: len(orders)]
+            return factored.lowest(permuted_block(targets, orders), len(targets))[: len(orders)]
 
     else:
         scores = stretch_of(run)
@@ -135,7 +137,7 @@ def permuted_maxima(
                 [scores.unexplained(sample.shuffled(order), null, residual[None]).min() for order in orders]
             )
 
-    spans = list(batches(shuffles.count, _BATCH if sample.permutes_simply else 16))
+    spans = list(batches(shuffles.count, _BATCH if sample.permutes_simply else _REFIT_BATCH))
 
     def work(own: range) -> Outcome:
         return (np.concatenate(list(workers.map(lambda i: lowest(shuffles.orders(sample, spans[i])), own))),)

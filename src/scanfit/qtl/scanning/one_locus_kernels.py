@@ -3,6 +3,7 @@
 import numpy as np
 
 from scanfit.optimize.cholesky import dot, eliminate_lanes, orthogonalise
+from scanfit.qtl.genetics.basis import expand
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, kernel
 from scanfit.runtime.lanes import WIDE, Vector, load, splat, store
@@ -32,7 +33,8 @@ def regress_positions(
     n_scores, n = scores.shape[1], len(rows)
     k = n_scores * len(modulators)
     columns = np.empty((k, n, WIDE))
-    gram, solved = np.empty((k, k, WIDE)), np.empty((max(len(covariates), 4), k, WIDE))
+    gram = np.empty((k, k, WIDE))
+    solved = np.empty((max(len(covariates), 3), k, WIDE))  # a row for each covariate, and later for three traits
     for block in range(len(scores)):
         for j in range(k):
             layer, score = j // n_scores, j % n_scores
@@ -95,17 +97,12 @@ def factor_positions(
     vectors: Floats, index: Ints, weight: Floats, trait: Floats, tolerance: float
 ) -> tuple[Floats, Floats]:
     """L and 1/D of each position's columns, and the trait's RSS1/RSS0. The covariates are already projected out."""
-    n_positions, k, n_terms = index.shape
+    n_positions, k = index.shape[:2]
     factors, columns = np.zeros((n_positions, k, k)), np.empty((k, vectors.shape[1]))
     unexplained = np.ones(n_positions)
     for p in range(n_positions):
         for j in range(k):
-            for i in range(vectors.shape[1]):
-                columns[j, i] = 0.0
-            for t in range(n_terms):
-                row, share = index[p, j, t], weight[p, j, t]
-                for i in range(vectors.shape[1]):
-                    columns[j, i] += share * vectors[row, i]
+            expand(vectors, index, weight, p, j, columns[j])
         orthogonalise(columns, 0, k, tolerance, factors[p])
         for j in range(k):
             unexplained[p] -= dot(columns, j, trait, 0) ** 2 * factors[p, j, j]
@@ -115,11 +112,7 @@ def factor_positions(
 @kernel
 def fill_blocks(vectors: Floats, index: Ints, weight: Floats, start: int, scores: Floats) -> None:
     """Write a basis's columns into `scores`, as `regress_positions` takes them, from position `start` on."""
-    last = index.shape[2] - 1
     for p in range(len(index)):
         block, lane = (start + p) // WIDE, (start + p) % WIDE
         for j in range(index.shape[1]):
-            a, b, c = vectors[index[p, j, 0]], vectors[index[p, j, 1]], vectors[index[p, j, last]]
-            wa, wb, wc = weight[p, j, 0], weight[p, j, 1], weight[p, j, last] if last > 1 else 0.0
-            for i in range(vectors.shape[1]):
-                scores[block, j, i, lane] = wa * a[i] + wb * b[i] + wc * c[i]
+            expand(vectors, index, weight, p, j, scores[block, j, :, lane])

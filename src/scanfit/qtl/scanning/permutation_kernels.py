@@ -7,6 +7,7 @@ vectors' products with y. Covariates that move with the trait are further right-
 import numpy as np
 
 from scanfit.optimize.cholesky import eliminate_lanes
+from scanfit.qtl.genetics.basis import expand_lanes
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, reused, round_up
 from scanfit.runtime.jit import inline, kernel, leaf
 from scanfit.runtime.lanes import WIDE, Vector, load, minimum, splat, store
@@ -20,10 +21,12 @@ def permuted_block(targets: Floats, orders: Ints) -> Floats:
 
 
 def products(vectors: Floats, block: Floats, buffer: str = "products") -> Floats:
+    """`vectors @ block`, good until this thread next uses the same buffer."""
     return np.matmul(vectors, block, out=reused(buffer, len(vectors), block.shape[1]))
 
 
 def workspace(n_targets: int, n_columns: int) -> tuple[Floats, Floats]:
+    """For `sweep`: the solved right-hand sides, and the Gram matrix of the targets' residuals."""
     return aligned_zeros(n_targets, n_columns, WIDE), aligned_zeros(n_targets, n_targets, WIDE)
 
 
@@ -84,7 +87,7 @@ def sweep(
     solved, gram = work
     n_models, n_columns = index.shape[:2]
     additive, full = load(lowest, (0, at), WIDE), load(lowest, (1, at), WIDE)
-    if len(solved) == 1:
+    if len(solved) == 1:  # no covariate moves with the trait
         shared = splat(1.0, WIDE)
         for j in range(n_shared):
             w = _solve(rows, offset, index, weight, factors, 0, j, solved, 0)
@@ -101,7 +104,8 @@ def sweep(
             full = minimum(left, full)
     else:
         for q in range(n_models):
-            for j in range(n_shared if q else 0, n_columns):
+            first_new = n_shared if q else 0
+            for j in range(first_new, n_columns):
                 for v in range(len(solved)):
                     _solve(rows, offset + v * WIDE, index, weight, factors, q, j, solved, v)
             left = _after_covariates(solved, factors, q, n_additive, gram, tolerance)
@@ -126,10 +130,7 @@ def _solve(
     v: int,
 ) -> Vector:
     """One step of forward substitution."""
-    w = load(rows, (index[q, j, 0], offset), WIDE) * weight[q, j, 0]
-    w += load(rows, (index[q, j, 1], offset), WIDE) * weight[q, j, 1]
-    if index.shape[2] > 2 and weight[q, j, 2] != 0.0:
-        w += load(rows, (index[q, j, 2], offset), WIDE) * weight[q, j, 2]
+    w = expand_lanes(rows, index, weight, q, j, offset)
     for t in range(np.uint64(j)):
         w -= load(solved, (v, t, 0), WIDE) * factors[q, j, t]
     store(solved, (v, j, 0), w)

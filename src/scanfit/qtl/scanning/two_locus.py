@@ -11,7 +11,7 @@ import numpy as np
 from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
 from scanfit.qtl.scanning.one_locus import PermutedScan, main_basis, unexplained_on
 from scanfit.qtl.scanning.permutation_kernels import permuted_block
-from scanfit.qtl.scanning.two_locus_tiles import LinkedPairs, Tile, UnlinkedPairs, cut_linked, cut_tiles
+from scanfit.qtl.scanning.two_locus_tiles import BLOCK_COLUMNS, LinkedPairs, Tile, UnlinkedPairs, cut_linked, cut_tiles
 from scanfit.qtl.setup.sample import Sample, batches, lod_of
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, Ints
@@ -22,17 +22,18 @@ from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Workers
 
 STATISTICS = ("full", "fv1", "int", "add", "av1")
-MOST_POSITIONS = 16_000
-_BLOCK_COLUMNS = 256  # right-hand sides in one matrix product
+MOST_POSITIONS = 16_000  # the surface of LODs then takes 1 GB
+# A piece is factored once in each round of permutations, so rounds are long, within these limits:
 _ROUND_CELLS = 1 << 22  # permuted values held at a time
 _ROUND_PERMUTATIONS = 4096
-_ROUND_FITS = 1 << 31
+_ROUND_FITS = 1 << 31  # on one pair of chromosomes, which should not take more than a few seconds,
+_WORTH_FACTORING = 256  # unless that leaves fewer permutations than this
 
 Piece: TypeAlias = UnlinkedPairs | LinkedPairs
 
 
 @dataclass(frozen=True)
-class PairModel:
+class PairRules:
     """Where R/qtl's two-locus scan and a multi-locus search differ.
 
     Attributes
@@ -66,8 +67,12 @@ def five_lods(full: Floats, additive: Floats, single: Floats) -> Floats:
 
 
 class PairScan:
-    def __init__(self, study: Study, model: PairModel, workers: Workers) -> None:
-        self.study, self.model, self.workers = study, model, workers
+    """Every pair of grid points, a pair of chromosomes at a time, each in pieces that threads share out."""
+
+    def __init__(self, study: Study, rules: PairRules, workers: Workers) -> None:
+        self.study = study
+        self.rules = rules
+        self.workers = workers
         self.genome = study.genome
         self.n_positions = sum(map(len, self.genome))
         if self.n_positions > MOST_POSITIONS:
@@ -75,8 +80,11 @@ class PairScan:
                 f"A two-locus scan takes up to {MOST_POSITIONS:,} grid points, and this has {self.n_positions:,}. "
                 "Choose some chromosomes, a longer step or fewer markers."
             )
-        size = 4 * self.n_positions**2 + 40 * sum(len(part) ** 2 for part in self.genome)
-        require_memory(size, "A two-locus scan of this grid", "Choose some chromosomes, or a longer step.")
+        surface_bytes = 4 * self.n_positions**2
+        linked_bytes = 40 * sum(len(part) ** 2 for part in self.genome)  # the lists of pairs, while they are made
+        require_memory(
+            surface_bytes + linked_bytes, "A two-locus scan of this grid", "Choose some chromosomes, or a longer step."
+        )
         self._linked_pairs = [self._pairs_on(part) for part in self.genome]
         self._pairs = list(combinations_with_replacement(range(len(self.genome)), 2))
         self._kept: _Round | None = None
@@ -89,41 +97,47 @@ class PairScan:
 
     def _pairs_on(self, chromosome: Chromosome) -> Ints:
         pairs = np.transpose(np.triu_indices(len(chromosome), 1))
-        if self.model.min_distance is not None:
+        if self.rules.min_distance is not None:
             distances = np.diff(chromosome.positions_cm[pairs], axis=1)[:, 0]
-            pairs = pairs[distances >= self.model.min_distance - TIED_CM]
+            pairs = pairs[distances >= self.rules.min_distance - TIED_CM]
         return np.ascontiguousarray(pairs)
 
     def _on_x(self, i: int, j: int) -> bool:
         """Whether this pair of chromosomes has the groups on X in its null model."""
-        return self.study.sex_linked if self.model.one_null else self.genome[i].sex_linked or self.genome[j].sex_linked
+        return self.study.sex_linked if self.rules.one_null else self.genome[i].sex_linked or self.genome[j].sex_linked
 
     def _pieces(self, sample: Sample, pairs: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int, Piece]]:
         """All the work on some pairs of chromosomes, with the pieces of each pair together."""
         tiles: dict[int, list[Tile]] = {}
         for i, j in pairs:
-            for c in {i, j} - set(tiles) if i != j else ():
-                scores = sample.scores(part := self.genome[c])
-                if part.sex_linked and not self.model.one_null:
-                    scores = scores.with_constants(sample.splitters(True)[1:])
-                tiles[c] = cut_tiles(scores, sample.modulators, np.arange(len(part)))
             if i == j:
-                tiles.pop(i - 1, None)
-                linked = cut_linked(self.genome[i], sample, self._linked_pairs[i], self.model.joint)
-                yield from ((i, j, piece) for piece in linked)
-            else:
-                yield from ((i, j, UnlinkedPairs(*two)) for two in product(tiles[i], tiles[j]))
+                tiles.pop(i - 1, None)  # no later pair has that chromosome
+                for piece in cut_linked(self.genome[i], sample, self._linked_pairs[i], self.rules.joint):
+                    yield i, j, piece
+                continue
+            for c in (i, j):
+                if c not in tiles:
+                    tiles[c] = self._tiles(sample, self.genome[c])
+            for first, second in product(tiles[i], tiles[j]):
+                yield i, j, UnlinkedPairs(first, second)
+
+    def _tiles(self, sample: Sample, chromosome: Chromosome) -> list[Tile]:
+        scores = sample.scores(chromosome)
+        if chromosome.sex_linked and not self.rules.one_null:
+            scores = scores.with_constants(sample.splitters(True)[1:])
+        return cut_tiles(scores, sample.modulators, np.arange(len(chromosome)))
 
     def fits(self, sample: Sample) -> Iterator[tuple[int, int, Piece, Floats]]:
         """Each piece with its RSS1/RSS0, additive and full."""
         targets = {on_x: np.vstack([sample.null(on_x).covariates, y]) for on_x, y in self._residuals.items()}
 
         def fit(task: tuple[int, int, Piece]) -> tuple[int, int, Piece, Floats]:
-            return *task, task[2].fit(targets[self._on_x(*task[:2])])
+            i, j, piece = task
+            return i, j, piece, piece.fit(targets[self._on_x(i, j)])
 
-        for outcome in self.workers.map(fit, self._pieces(sample, self._pairs)):
-            self.workers.advance(outcome[2].size)
-            yield outcome
+        for i, j, piece, fits in self.workers.map(fit, self._pieces(sample, self._pairs)):
+            self.workers.advance(piece.size)
+            yield i, j, piece, fits
 
     def singles(self, sample: Sample) -> dict[bool, Floats]:
         """Under each null model, each chromosome's least one-locus RSS1/RSS0."""
@@ -140,22 +154,26 @@ class PairScan:
 
     def permuted(self) -> Floats:
         """For each permutation, the maxima of the five LODs and of the one-locus LOD: shape (perms, 6)."""
-        sample, count, workers = self.study.sample, self.study.shuffles.count, self.workers
+        count, workers = self.study.shuffles.count, self.workers
         maxima = np.zeros((count, len(STATISTICS) + 1))
         with workers.stage("Permuting pairs", count):
-            if count and not sample.permutes_simply:
+            if count and not self.study.sample.permutes_simply:
                 return workers.collect(self._refit, count)[0]
-            # A piece is factored once in each round of permutations, so rounds are long; but one pair of
-            # chromosomes should not take more than a few seconds.
-            size = min(_ROUND_CELLS // (sample.n * (len(sample.null(False).moving) + 1)), _ROUND_PERMUTATIONS)
-            size = max(min(size, max(_ROUND_FITS // max(map(len, self.genome)) ** 2, 256)) // WIDE, 1) * WIDE
-            for span in batches(count, size):
+            for span in batches(count, self._round_size()):
                 own, weight = maxima[slice(*span)], (span[1] - span[0]) / len(self._pairs)
                 for _, (best,) in workers.spread(self._sweep, len(self._pairs), partial(_both, span), weight=weight):
                     np.maximum(own, best, out=own)
         return maxima
 
+    def _round_size(self) -> int:
+        sample = self.study.sample
+        n_targets = len(sample.null(False).moving) + 1
+        for_memory = _ROUND_CELLS // (sample.n * n_targets)
+        for_time = max(_ROUND_FITS // max(map(len, self.genome)) ** 2, _WORTH_FACTORING)
+        return _whole_vectors(min(for_memory, for_time, _ROUND_PERMUTATIONS))
+
     def _maxima(self, singles: dict[bool, Floats], pieces: Iterator[tuple[int, int, Floats]]) -> Floats:
+        """Rows for `permuted`, from each piece's least RSS1/RSS0."""
         best = np.zeros((len(STATISTICS) + 1, next(iter(singles.values())).shape[1]))
         for (i, j), group in groupby(pieces, lambda outcome: outcome[:2]):
             lowest = np.min([outcome[2] for outcome in group], axis=0)
@@ -165,6 +183,7 @@ class PairScan:
         return best.T
 
     def _refit(self, span: range) -> Outcome:
+        """Permutations that change the model's columns, so that each is a scan of its own."""
         rows = []
         for order in self.study.shuffles.orders(self.study.sample, (span.start, span.stop)):
             sample = self.study.sample.shuffled(order)
@@ -178,10 +197,11 @@ class PairScan:
         if (kept := self._kept) is not None and kept.span == span:
             return kept
         sample, count = self.study.sample, span[1] - span[0]
-        orders, made = self.study.shuffles.orders(sample, span), _Round(span, {}, {}, {})
+        orders = self.study.shuffles.orders(sample, span)
+        made = _Round(span=span, blocks={}, n_targets={}, singles={})
         for on_x, y in self._residuals.items():
             targets = np.vstack([sample.null(on_x).moving, y])
-            size = max(_BLOCK_COLUMNS // len(targets) // WIDE, 1) * WIDE
+            size = _whole_vectors(BLOCK_COLUMNS // len(targets))
             made.n_targets[on_x] = len(targets)
             made.blocks[on_x] = [permuted_block(targets, orders[slice(*own)]) for own in batches(count, size)]
 
@@ -195,16 +215,22 @@ class PairScan:
 
     def _sweep(self, task: tuple[tuple[int, int], range]) -> Outcome:
         """A round's maxima on some pairs of chromosomes."""
-        (span, own), sample = task, self.study.sample
-        _, blocks, n_targets, singles = self._round(span)
+        span, own = task
+        sample, current = self.study.sample, self._round(span)
 
         def sweep(task: tuple[int, int, Piece]) -> tuple[int, int, Floats]:
             i, j, piece = task
             on_x = self._on_x(i, j)
-            return i, j, piece.lowest(sample.null(on_x).fixed, blocks[on_x], n_targets[on_x])[:, : span[1] - span[0]]
+            lowest = piece.lowest(sample.null(on_x).fixed, current.blocks[on_x], current.n_targets[on_x])
+            return i, j, lowest[:, : span[1] - span[0]]
 
         pieces = self._pieces(sample, self._pairs[own.start : own.stop])
-        return (self._maxima(singles, self.workers.map(sweep, pieces)),)
+        return (self._maxima(current.singles, self.workers.map(sweep, pieces)),)
+
+
+def _whole_vectors(count: int) -> int:
+    """Rounded down to a multiple of WIDE, but not to zero."""
+    return max(count // WIDE, 1) * WIDE
 
 
 def _both(first: Any, second: Any) -> tuple[Any, Any]:

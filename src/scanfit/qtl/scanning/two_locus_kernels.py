@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.optimize.cholesky import dot, eliminate_lanes, orthogonalise
+from scanfit.qtl.genetics.basis import expand_lanes
 from scanfit.qtl.genetics.hmm import advance
 from scanfit.qtl.scanning.permutation_kernels import sweep
 from scanfit.runtime.arrays import Floats, Ints
@@ -31,7 +32,14 @@ class Moments(NamedTuple):
 
 
 @inline
+def _widths(moments: Moments) -> tuple[int, int, int]:
+    """The numbers of columns in a, b and s."""
+    return moments.a_a.shape[1], moments.b_b.shape[0], moments.aa_s.shape[2]
+
+
+@inline
 def _packed(i: int, j: int) -> int:
+    """Where entry (i, j) of a symmetric matrix stands in its lower triangle, row by row."""
     return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
 
 
@@ -41,7 +49,7 @@ def fit_unlinked(moments: Moments, tolerance: float, unexplained: Floats, factor
 
     If `factors`, of shape (p, q, columns, columns), is not empty it gets each model's L and 1/D.
     """
-    ka, kb, ks = moments.a_a.shape[1], moments.b_b.shape[0], moments.aa_s.shape[2]
+    ka, kb, ks = _widths(moments)
     n_covariates = moments.a_a.shape[2] - ka - 1
     m = ka + kb + ka * ks
     gram, overlaps = np.empty((m + 1, m + 1, WIDE)), np.empty((n_covariates, m, WIDE))
@@ -61,34 +69,34 @@ def fit_unlinked(moments: Moments, tolerance: float, unexplained: Floats, factor
 @leaf
 def _assemble(moments: Moments, p: int, q: int, gram: Floats, overlaps: Floats) -> None:
     """The Gram matrix of the columns and the trait, with the covariates projected out."""
-    a_a, b_b, a_b, aa_s, aa_ss = moments
-    ka, kb, ks = a_a.shape[1], b_b.shape[0], aa_s.shape[2]
+    a_a, b_b = moments.a_a, moments.b_b
+    ka, kb, ks = _widths(moments)
     n_covariates, m = len(overlaps), len(gram) - 1
     for a in range(ka):
         for other in range(a + 1):
             store(gram, (a, other, 0), splat(a_a[p, a, other], WIDE))
     for b in range(kb):
         for a in range(ka):
-            store(gram, (ka + b, a, 0), load(a_b, (p, a, b, q), WIDE))
+            store(gram, (ka + b, a, 0), load(moments.a_b, (p, a, b, q), WIDE))
         for other in range(b + 1):
             store(gram, (ka + b, ka + other, 0), load(b_b, (b, other, q), WIDE))
     for a in range(ka):
         for s in range(ks):
             row = ka + kb + a * ks + s
             for b in range(kb):
-                store(gram, (row, ka + b, 0), load(a_b, (p, a, (s + 1) * kb + b, q), WIDE))
+                store(gram, (row, ka + b, 0), load(moments.a_b, (p, a, (s + 1) * kb + b, q), WIDE))
             for other in range(ka):
-                store(gram, (row, other, 0), load(aa_s, (p, _packed(a, other), s, q), WIDE))
+                store(gram, (row, other, 0), load(moments.aa_s, (p, _packed(a, other), s, q), WIDE))
             for other in range(a + 1):
                 for t in range(ks):
-                    entry = load(aa_ss, (p, _packed(a, other), _packed(s, t), q), WIDE)
+                    entry = load(moments.aa_ss, (p, _packed(a, other), _packed(s, t), q), WIDE)
                     store(gram, (row, ka + kb + other * ks + t, 0), entry)
     for t in range(n_covariates + 1):
         out, row = (overlaps, t) if t < n_covariates else (gram, m)
         for a in range(ka):
             store(out, (row, a, 0), splat(a_a[p, a, ka + t], WIDE))
             for s in range(ks):
-                entry = load(aa_s, (p, _packed(ka, 0) + a * (n_covariates + 1) + t, s, q), WIDE)
+                entry = load(moments.aa_s, (p, _packed(ka, 0) + a * (n_covariates + 1) + t, s, q), WIDE)
                 store(out, (row, ka + kb + a * ks + s, 0), entry)
         for b in range(kb):
             store(out, (row, ka + b, 0), load(b_b, (b, kb + t, q), WIDE))
@@ -116,7 +124,8 @@ def sweep_unlinked(
 
     `rows` holds right-hand sides: those of the second tile's `n_b` basis vectors, then for each basis
     vector of the first tile its own and those of its products with the `n_s` score vectors. For each
-    p these are combined by `first` into `scratch`, which has the same layout and which `models` indexes.
+    p these are combined by `first`, which indexes each vector's first row, into `scratch`. That has the same
+    layout, and `models` indexes it.
     """
     index, weight = first
     n_b, n_s, n_additive = sizes
@@ -129,11 +138,9 @@ def sweep_unlinked(
         for p in range(len(index)):
             for a in range(ka):
                 for row in range(n_s + 1):
+                    at = row * rows.shape[1] + offset  # so many rows on from the vector's first
                     for lane in range(0, stride, WIDE):
-                        value = splat(0.0, WIDE)
-                        for t in range(index.shape[2]):
-                            source = n_b + index[p, a, t] * (n_s + 1) + row
-                            value += load(rows, (source, offset + lane), WIDE) * weight[p, a, t]
+                        value = expand_lanes(rows, index, weight, p, a, at + lane)
                         store(scratch, (n_b + a * (n_s + 1) + row, lane), value)
             sweep(
                 scratch,
@@ -180,7 +187,8 @@ def fit_linked(
     and 1/D, and `interactions` its interaction columns.
     """
     n_scores, n_states = linked.score_table.shape
-    n, m, f = targets.shape[1], len(linked.scores), len(targets) - 1
+    n, m = targets.shape[1], len(linked.scores)
+    f = len(targets) - 1  # the covariates, which stand before the model's m columns
     n_additive = 2 * linked.n_main
     columns, small = np.empty((f + m, n)), np.zeros((f + m, f + m))
     for c in range(f):
@@ -209,8 +217,9 @@ def fit_linked(
             unexplained[1, pair] = left
             if j < n_additive:
                 unexplained[0, pair] = left
-            for t in range(j + 1 if len(factors) else 0):
-                factors[pair, j, t] = small[f + j, f + t]
+            if len(factors):
+                for t in range(j + 1):
+                    factors[pair, j, t] = small[f + j, f + t]
 
 
 @leaf
@@ -227,11 +236,14 @@ def _expected_products(linked: Linked, p: int, q: int, reached: int, measures: F
             if not (joint and a and b):
                 for i in range(n):
                     expected[a, b, i] = linked.marginals[p, a, i] * linked.marginals[q, b, i]
-    for a in range(n_scores if joint else 0):
-        for g in range(n_states if reached == p else 0):
-            score = linked.score_table[a, g]
-            for i in range(n):
-                measures[p % 2, a, g, i] = score * linked.posterior[p, g, i]
+    if not joint:
+        return
+    for a in range(n_scores):
+        if reached == p:
+            for g in range(n_states):
+                score = linked.score_table[a, g]
+                for i in range(n):
+                    measures[p % 2, a, g, i] = score * linked.posterior[p, g, i]
         for t in range(reached, q):
             advance(measures[t % 2, a], linked.chain[t], measures[(t + 1) % 2, a])
         now = measures[q % 2, a]

@@ -1,7 +1,9 @@
 """The pieces of a two-locus scan. Each fits its pairs, and sweeps them over blocks of permutations."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +18,38 @@ from scanfit.runtime.lanes import WIDE
 
 _MOST_POSITIONS = 128
 _MOST_VECTORS = 48  # with these two limits, a task's arrays stay near the size of a core's cache
-_LINKED_CELLS = 1 << 18
+_LINKED_CELLS = 1 << 18  # values in a piece's interaction columns, or in their products with a block
+_LEAST_LINKED_PAIRS = 128  # in a piece, so that its set-up stays a small part of its work
+BLOCK_COLUMNS = 256  # right-hand sides in one matrix product
 # Joint probabilities of rare double recombinants are tiny but exact, and R/qtl fits them. Linked
 # pairs are fitted without a Gram matrix, so they can keep such columns: this is 1e6 times rounding.
 _JOINT_TOLERANCE = 1e-20
 
 
+class _AsSecond(NamedTuple):
+    """What a tile brings as a pair's second locus, each with shape (individuals, features * padded positions)."""
+
+    b_and_sb: Floats
+    s: Floats
+    ss: Floats
+
+
+class _WithTargets(NamedTuple):
+    """A tile's columns times themselves and times the targets."""
+
+    features: Floats  # (positions, aa + a*t, individuals)
+    sums_as_first: Floats  # (positions, a, a + t)
+    sums_as_second: Floats  # the same, with padded positions last
+
+
 class Tile:
-    """A run of positions on one chromosome."""
+    """A run of positions on one chromosome. The letters a, b, s and t are those of `Moments`."""
 
     def __init__(self, scores: Basis, modulators: Floats, places: Ints) -> None:
         self.places = places
         self.scores = scores.take(places)
         self.main = self.scores.times(modulators)
-        self._with_targets: dict[bytes, tuple[Floats, Floats, Floats]] = {}
+        self._with_targets: dict[bytes, _WithTargets] = {}
 
     @cached_property
     def _columns(self) -> Floats:
@@ -40,37 +60,40 @@ class Tile:
         return _packed_products(self._columns)
 
     @cached_property
-    def _as_second(self) -> tuple[Floats, Floats, Floats]:
-        """b and s*b; s; and s*s; each with shape (individuals, features * padded positions)."""
-        b, s = self._columns, self.scores.columns()
-        mixed = np.hstack([b, (s[:, :, None] * b[:, None]).reshape(len(b), -1, b.shape[2])])
-        first, second, third = (
-            padded(features.transpose(2, 1, 0), WIDE).reshape(b.shape[2], -1)
-            for features in (mixed, s, _packed_products(s))
-        )
-        return first, second, third
+    def _as_second(self) -> _AsSecond:
+        def laid_out(features: Floats) -> Floats:
+            return padded(features.transpose(2, 1, 0), WIDE).reshape(features.shape[2], -1)
 
-    def _against(self, targets: Floats) -> tuple[Floats, Floats, Floats]:
-        """aa and a*t; and the sums of these, by position first and by position last."""
+        b, s = self._columns, self.scores.columns()
+        sb = (s[:, :, None] * b[:, None]).reshape(len(b), -1, b.shape[2])
+        return _AsSecond(b_and_sb=laid_out(np.hstack([b, sb])), s=laid_out(s), ss=laid_out(_packed_products(s)))
+
+    def _against(self, targets: Floats) -> _WithTargets:
         key = targets.tobytes()
         if key not in self._with_targets:
             a = self._columns
             features = np.hstack([self._squares, (a[:, :, None] * targets).reshape(len(a), -1, a.shape[2])])
             own = np.concatenate([a @ a.transpose(0, 2, 1), a @ targets.T], axis=2)
-            self._with_targets[key] = features, own, padded(own.transpose(1, 2, 0), WIDE)
+            self._with_targets[key] = _WithTargets(
+                features=features, sums_as_first=own, sums_as_second=padded(own.transpose(1, 2, 0), WIDE)
+            )
         return self._with_targets[key]
 
     def moments(self, second: "Tile", targets: Floats) -> Moments:
-        a, width = self._columns, round_up(len(second.places), WIDE)
-        n_positions, _, n = a.shape
-        against, own, _ = self._against(targets)
-        sums = (
-            products(left.reshape(-1, n), right, name).reshape(n_positions, left.shape[1], -1, width)
-            for left, right, name in zip(
-                (a, against, self._squares), second._as_second, Moments._fields[2:], strict=True
-            )
+        width = round_up(len(second.places), WIDE)
+
+        def sums(left: Floats, right: Floats, buffer: str) -> Floats:
+            n_positions, n_features, n = left.shape
+            return products(left.reshape(-1, n), right, buffer).reshape(n_positions, n_features, -1, width)
+
+        own, other = self._against(targets), second._as_second
+        return Moments(
+            a_a=own.sums_as_first,
+            b_b=second._against(targets).sums_as_second,
+            a_b=sums(self._columns, other.b_and_sb, "a_b"),
+            aa_s=sums(own.features, other.s, "aa_s"),
+            aa_ss=sums(self._squares, other.ss, "aa_ss"),
         )
-        return Moments(own, second._against(targets)[2], *sums)
 
 
 def _packed_products(columns: Floats) -> Floats:
@@ -79,8 +102,9 @@ def _packed_products(columns: Floats) -> Floats:
 
 def cut_tiles(scores: Basis, modulators: Floats, places: Ints) -> list[Tile]:
     n_vectors = len(scores.vectors) * len(modulators)
-    count = max(-(-len(places) // _MOST_POSITIONS), min(-(-n_vectors // _MOST_VECTORS), len(places) // WIDE + 1))
-    size = round_up(-(-len(places) // count), WIDE)
+    for_positions = math.ceil(len(places) / _MOST_POSITIONS)
+    for_vectors = min(math.ceil(n_vectors / _MOST_VECTORS), len(places) // WIDE + 1)  # but no tile under WIDE
+    size = round_up(math.ceil(len(places) / max(for_positions, for_vectors)), WIDE)
     return [Tile(scores, modulators, places[start : start + size]) for start in range(0, len(places), size)]
 
 
@@ -110,10 +134,12 @@ class UnlinkedPairs:
 
     def lowest(self, fixed: Floats, blocks: Sequence[Floats], n_targets: int) -> Floats:
         """The least RSS1/RSS0, additive and full, for each permutation in the blocks."""
-        a, b, s = self.first.main, self.second.main, self.second.scores
+        a, b = self.first.main, self.second.main
+        s = self.second.scores
         factors = reused("factors", a.n_positions, b.n_positions, self.n_columns, self.n_columns)
         self._fit(np.vstack([fixed, np.zeros(fixed.shape[1])]), factors)
         n_b, n_s = len(b.vectors), len(s.vectors)
+        # The layout of these vectors, and of `scratch`, is described at `sweep_unlinked`.
         vectors = reused("vectors", n_b + len(a.vectors) * (n_s + 1), fixed.shape[1])
         vectors[:n_b] = b.vectors
         crossed = vectors[n_b:].reshape(len(a.vectors), n_s + 1, -1)
@@ -125,13 +151,14 @@ class UnlinkedPairs:
         weight = np.hstack([own + np.eye(own.shape[2])[0], b.weight, *[s.weight] * a.n_columns])
         work = workspace(n_targets, self.n_columns)
         scratch = aligned_zeros(n_b + (n_s + 1) * a.n_columns, n_targets * WIDE)
+        first = n_b + a.index * (n_s + 1), a.weight
+        sizes = n_b, n_s, self.n_additive
         parts = []
         for block in blocks:
             parts.append(np.ones((2, block.shape[1] // n_targets)))
-            sizes = n_b, n_s, self.n_additive
             sweep_unlinked(
                 products(vectors, block),
-                (a.index, a.weight),
+                first,
                 (index, weight, factors),
                 sizes,
                 work,
@@ -146,7 +173,9 @@ class LinkedPairs:
     """Some of the pairs on one chromosome."""
 
     def __init__(self, linked: Linked, main: Basis, pairs: Ints) -> None:
-        self.linked, self.main, self.pairs = linked, main, pairs
+        self.linked = linked
+        self.main = main
+        self.pairs = pairs
         self.size = len(pairs)
         self.tolerance = _JOINT_TOLERANCE if len(linked.posterior) else TOLERANCE
         self.places = pairs[:, 0], pairs[:, 1]
@@ -166,7 +195,8 @@ class LinkedPairs:
 
     def lowest(self, fixed: Floats, blocks: Sequence[Floats], n_targets: int) -> Floats:
         main, n = self.main, fixed.shape[1]
-        n_columns, n_additive, n_vectors = len(self.linked.scores), 2 * main.n_columns, len(main.vectors)
+        n_columns, n_additive = len(self.linked.scores), 2 * main.n_columns
+        n_vectors = len(main.vectors)  # and after them, each pair's interaction columns as vectors of their own
         factors = np.empty((self.size, n_columns, n_columns))
         vectors = reused("vectors", n_vectors + self.size * (n_columns - n_additive), n)
         vectors[:n_vectors] = main.vectors
@@ -199,10 +229,20 @@ def cut_linked(chromosome: Chromosome, sample: Sample, pairs: Ints, joint: bool)
     posterior, chain = chromosome.chain(sample.rows) if joint else (np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))
     layers = (sample.modulators[:, None] * sample.splitters(chromosome.sex_linked)).reshape(-1, sample.n)
     numbers = range(1, chromosome.n_states)
-    kinds = [(a, 0) for a in numbers], [(0, b) for b in numbers], [(a, b) for a in numbers for b in numbers]
-    columns = [(layer, both) for kind in kinds for layer in layers for both in kind]
+    of_first = [(a, 0) for a in numbers]
+    of_second = [(0, b) for b in numbers]
+    of_both = [(a, b) for a in numbers for b in numbers]
+    columns = [(layer, both) for kind in (of_first, of_second, of_both) for layer in layers for both in kind]
     main = sample.scores(chromosome).times(sample.modulators)
-    modulators, which = (np.array(part) for part in zip(*columns, strict=True))
-    linked = Linked(marginals, posterior, chain, SCORES[chromosome.n_states], modulators, which, main.n_columns)
-    size = max(_LINKED_CELLS // (max(sample.n, 256) * (len(columns) - 2 * main.n_columns)), 128)
+    linked = Linked(
+        marginals=marginals,
+        posterior=posterior,
+        chain=chain,
+        score_table=SCORES[chromosome.n_states],
+        modulators=np.array([layer for layer, _ in columns]),
+        scores=np.array([both for _, both in columns]),
+        n_main=main.n_columns,
+    )
+    cells_per_pair = max(sample.n, BLOCK_COLUMNS) * len(of_both) * len(layers)
+    size = max(_LINKED_CELLS // cells_per_pair, _LEAST_LINKED_PAIRS)
     return (LinkedPairs(linked, main, pairs[start : start + size]) for start in range(0, len(pairs), size))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scanfit.optimize.cholesky import eliminate_lanes
+from scanfit.qtl.genetics.basis import expand_lanes
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, leaf, routine
 from scanfit.runtime.lanes import NARROW, WIDE, Vector, least, load, minimum, store
@@ -19,7 +20,7 @@ from scanfit.runtime.tasks import DONE, STOP, task
 class GridProducts(NamedTuple):
     """Products of the grid's columns, less the covariates. The last axis is padded with WIDE zeros or more."""
 
-    gram: Floats  # (basis vectors, k, points); rows for whole points would not stay in the cache
+    gram: Floats  # (basis vectors, k * points); rows for whole points would not stay in the cache
     rows: Ints  # (points, k, terms): each column on the basis
     weight: Floats
     own: Floats  # (k + 1, k + 1, points): a point's columns and the trait, as a lower triangle
@@ -37,7 +38,7 @@ class Enumeration(NamedTuple):
 def search_from(data: Any, first: int, pulse: Any) -> float:
     job: Enumeration = data[0]
     grid, best = job.grid, job.loci[first]
-    d, k = len(best), grid.gram.shape[1]
+    d, k = len(best), grid.rows.shape[1]
     width = grid.own.shape[2]
     states, rows = _aligned(d, k + 1, k + 1, width), _aligned(d, k, k, width)
     for i in range(k + 1):
@@ -73,7 +74,7 @@ def _enumerate(
                 depth += 1
                 loci[depth] = grid.after[p]
                 continue
-            if grid.gram.shape[1] > 1 or _may_improve(grid, states, rows, depth, p, record):
+            if grid.rows.shape[1] > 1 or _may_improve(grid, states, rows, depth, p, record):
                 _eliminate(grid, states, rows, depth, p)
                 record = _last_locus(grid, states, small, loci, best, record)
             loci[depth] += 1
@@ -88,17 +89,13 @@ def _enumerate(
 @inline
 def _product(grid: GridProducts, p: int, j: int, s: int, q: int) -> Vector:
     """Column j of point p, times column s of points q and on."""
-    entry = load(grid.gram, (grid.rows[p, j, 0], s, q), WIDE) * grid.weight[p, j, 0]
-    entry += load(grid.gram, (grid.rows[p, j, 1], s, q), WIDE) * grid.weight[p, j, 1]
-    if grid.weight[p, j, 2] != 0.0:
-        entry += load(grid.gram, (grid.rows[p, j, 2], s, q), WIDE) * grid.weight[p, j, 2]
-    return entry
+    return expand_lanes(grid.gram, grid.rows, grid.weight, p, j, s * grid.own.shape[2] + q)
 
 
 @leaf
 def _eliminate(grid: GridProducts, states: Floats, rows: Floats, depth: int, p: int) -> None:
     """Fix locus `depth` at point p, and take its columns out of those of all later points."""
-    k, n_points = grid.gram.shape[1], len(grid.after)
+    k, n_points = grid.rows.shape[1], len(grid.after)
     start = p - p % NARROW
     for j in range(k):
         source = depth if j == 0 else depth + 1
@@ -123,7 +120,7 @@ def _eliminate(grid: GridProducts, states: Floats, rows: Floats, depth: int, p: 
 @leaf
 def _last_locus(grid: GridProducts, states: Floats, small: Floats, loci: Ints, best: Ints, record: float) -> float:
     """Try the last locus at every point. Returns the new record, whose loci go to `best`."""
-    d, k = len(loci), grid.gram.shape[1]
+    d, k = len(loci), grid.rows.shape[1]
     n_points = len(grid.after)
     for q in range(grid.after[loci[d - 2]], n_points, WIDE):
         for i in range(k + 1):

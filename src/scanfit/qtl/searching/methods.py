@@ -195,8 +195,8 @@ class Searcher:
         width = round_up(n_points + WIDE, NARROW)
         later = np.zeros((k, width, n))
         later[:, :n_points] = basis.columns().transpose(1, 0, 2)
-        gram, own = aligned_zeros(len(basis.vectors), k, width), aligned_zeros(k + 1, k + 1, width)
-        np.matmul(basis.vectors, later.reshape(-1, n).T, out=gram.reshape(len(gram), -1))
+        gram, own = aligned_zeros(len(basis.vectors), k * width), aligned_zeros(k + 1, k + 1, width)
+        np.matmul(basis.vectors, later.reshape(-1, n).T, out=gram)
         own[:k, :k] = np.einsum("aqi,bqi->abq", later, later)
         own[k, :k] = later @ values[-1]
         own[k, k] = 1.0
