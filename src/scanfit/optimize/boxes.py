@@ -105,7 +105,7 @@ def push(boxes: Boxes, box: Floats, tag: int, value: float) -> None:
     boxes.heads[size] = _meld(boxes.values, boxes.links, boxes.heads[size], row)
 
 
-@leaf
+@inline
 def release(boxes: Boxes, row: int) -> None:
     boxes.links[row, _SIBLING] = boxes.heads[_FREE]
     boxes.heads[_FREE] = row
@@ -143,7 +143,7 @@ def select(boxes: Boxes, target: float, chosen: Ints) -> int:
     return count
 
 
-@leaf
+@inline
 def _meld(values: Floats, links: Array, a: int, b: int) -> int:
     """Join two heaps, of which either may be empty (-1). Returns the root."""
     if a < 0 or b < 0:

@@ -170,9 +170,8 @@ def _longest_side(box: Floats) -> tuple[int, float]:
     return axis, box[1, axis] - box[0, axis]
 
 
-@leaf
+@inline
 def _record(tag: int, x: Floats, value: float, significant: float, points: Floats, tally: Floats) -> None:
-    keep_compact()
     if value < tally[BEST]:
         tally[BEST], tally[BEST_TAG] = value, tag
         for k in range(len(x)):
@@ -181,12 +180,11 @@ def _record(tag: int, x: Floats, value: float, significant: float, points: Float
             tally[_MARK], tally[IMPROVED_AT] = value, tally[EVALUATIONS]
 
 
-@leaf
+@inline
 def _sample(
     problem: Problem, tag: int, box: Floats, gap: float, significant: float, points: Floats, tally: Floats
 ) -> float:
     """The value at the centre of a box."""
-    keep_compact()
     centre(box, gap, points[_POINT])
     value = objective(problem, tag, points[_POINT])
     tally[EVALUATIONS] += 1

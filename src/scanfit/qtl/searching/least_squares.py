@@ -16,6 +16,7 @@ from numba import types
 
 from scanfit.optimize.cholesky import last_pivot
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.hints import keep_compact
 from scanfit.runtime.jit import inline, routine
 from scanfit.runtime.lanes import NARROW, WIDE, load, splat, store, total
 from scanfit.runtime.pointers import Callback, call
@@ -129,6 +130,7 @@ def _fit_function(function: Callable[..., float]) -> Callback:
 
 @_fit_function
 def _fit_from_gram(data: Any, n_loci: int, pairs: Any, n_pairs: int, tolerance: float) -> float:
+    keep_compact()
     own: Regressor = data[0]
     tables = own.tables
     m, n_terms = _list_terms(len(tables.vectors), len(tables.modulators), own.loci, n_loci, pairs, n_pairs, own.terms)
