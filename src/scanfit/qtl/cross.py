@@ -1,6 +1,7 @@
 """A cross in memory: its map, its calls and its traits."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -22,6 +23,9 @@ CROSS_TYPES = {
     "dh": "doubled haploid",
 }
 INBRED = ("riself", "risib", "dh")
+# Doubts that reading raises, and that the checks look for so as not to raise them again:
+NO_POSITIONS = "No marker positions are given"
+CHECK_CROSS_TYPE = "Check the cross type: it or the genotype codes may be wrong."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,12 +85,16 @@ class Cross:
         0 female, 1 male, -1 unknown; and R/qtl's `pgm`. They matter on X only.
     x_chromosome
         The name of the X chromosome, or "".
+    further_x
+        Its other parts, where X is in several linkage groups; or None. `x_chromosomes` has them all.
     x_problem
         Why X cannot be analysed, or "".
     grid
         The grid that analyses use unless they are given one.
     notes
         What reading assumed or dropped.
+    note_subjects
+        A JSON text that gives, for each note that bears on some chromosomes or covariates only, their names.
     """
 
     cross_type: str
@@ -104,6 +112,8 @@ class Cross:
     grid: Grid = field(default_factory=Grid)
     notes: tuple[str, ...] = ()
     inputs: str = "{}"
+    further_x: tuple[str, ...] | None = None
+    note_subjects: str | None = None
 
     @property
     def n_individuals(self) -> int:
@@ -113,24 +123,35 @@ class Cross:
     def chromosomes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.marker_chromosomes.tolist()))
 
+    @property
+    def x_chromosomes(self) -> tuple[str, ...]:
+        return (self.x_chromosome, *(self.further_x or ())) if self.x_chromosome else ()
+
     def select(self, chromosomes: Sequence[str | int] = (), *, skip: Sequence[str | int] = ()) -> Self:
         """The cross on some of its chromosomes (all by default), less those in `skip`."""
-        # Scripts skip X for every cross, whether or not it has one.
-        skipped = [name for name in names(skip) if name.upper() != "X" or self.x_chromosome]
-        wanted = {chromosome_name(self, name) for name in names(chromosomes) or self.chromosomes}
-        wanted -= {chromosome_name(self, name) for name in skipped}
+        asked = {own for name in names(chromosomes) for own in _meant(self, name)}
+        # Scripts skip X for every cross, whether or not it has one; and reading may have left Y out.
+        noted = {name for own in note_subjects(self).values() for name in own["chromosomes"]}
+        absent = {"X", "x", *noted} - set(self.chromosomes)
+        skipped: set[str] = set()
+        for name in names(skip):
+            is_absent = name in absent and not (name.upper() == "X" and self.x_chromosome)
+            skipped.update([name] if is_absent else _meant(self, name))
+        wanted = (asked or set(self.chromosomes)) - skipped
         if not wanted:
             raise InputError("No chromosome is left to analyse.")
         keep = np.isin(self.marker_chromosomes, list(wanted))
-        has_x = self.x_chromosome in wanted
+        x_names = tuple(name for name in self.x_chromosomes if name in wanted)
         return replace(
             self,
             markers=tuple(name for name, kept in zip(self.markers, keep, strict=True) if kept),
             marker_chromosomes=self.marker_chromosomes[keep],
             positions_cm=self.positions_cm[keep],
             calls=self.calls[keep],
-            x_chromosome=self.x_chromosome if has_x else "",
-            x_problem=self.x_problem if has_x else "",
+            x_chromosome=x_names[0] if x_names else "",
+            further_x=x_names[1:] or None,
+            x_problem=self.x_problem if x_names else "",
+            notes=notes_on(self, lambda name: name in wanted if asked else name not in skipped, lambda _: True),
         )
 
     def __repr__(self) -> str:
@@ -142,11 +163,41 @@ class Cross:
         return f"{CROSS_TYPES[self.cross_type]}: {', '.join(sizes)}"
 
 
+def note_subjects(cross: Cross) -> dict[str, dict[str, list[str]]]:
+    return dict(json.loads(cross.note_subjects or "{}"))
+
+
+def notes_on(
+    cross: Cross, uses_chromosome: Callable[[str], bool], uses_covariate: Callable[[str], bool]
+) -> tuple[str, ...]:
+    """The cross's notes, less those whose subjects are all unused."""
+    idle = {
+        note
+        for note, own in note_subjects(cross).items()
+        if not (any(map(uses_chromosome, own["chromosomes"])) or any(map(uses_covariate, own["covariates"])))
+    }
+    return tuple(note for note in cross.notes if note not in idle)
+
+
+def with_passing_notes(cross: Cross, notes: Sequence[str]) -> Cross:
+    """The cross with more notes, which no analysis takes over, since each checks afresh what it uses."""
+    no_subject: dict[str, list[str]] = {"chromosomes": [], "covariates": []}
+    new = {note: no_subject for note in notes if note not in cross.notes}
+    return replace(cross, notes=(*cross.notes, *new), note_subjects=json.dumps(note_subjects(cross) | new))
+
+
+def _meant(cross: Cross, name: str) -> tuple[str, ...]:
+    """In a selection, "X" is every part of X."""
+    if name.upper() == "X" and name not in cross.chromosomes and cross.x_chromosome:
+        return cross.x_chromosomes
+    return (chromosome_name(cross, name),)
+
+
 def chromosome_name(cross: Cross, name: str) -> str:
     """The cross's own spelling of a chromosome's name."""
     if name in cross.chromosomes:
         return name
-    if name.upper() == "X" and cross.x_chromosome:
+    if name.upper() == "X" and len(cross.x_chromosomes) == 1:
         return cross.x_chromosome
     raise unknown("chromosome", name, cross.chromosomes)
 
@@ -158,7 +209,7 @@ def marker_rows(cross: Cross, chromosome: str) -> slice:
 
 def is_sex_linked(cross: Cross, chromosome: str) -> bool:
     """Whether genotypes here depend on sex. An inbred line is AA or BB on X as elsewhere."""
-    return chromosome == cross.x_chromosome and cross.cross_type not in INBRED
+    return chromosome in cross.x_chromosomes and cross.cross_type not in INBRED
 
 
 def x_groups(cross: Cross) -> dict[str, Array]:

@@ -30,7 +30,8 @@ class Source:
     pheno_file: Annotated[Path | None, Option(help="A table of traits, joined on the individuals' IDs.")] = None
     cross_type: Annotated[Text, Option(help="bc, f2, riself, risib or dh. Recognised by default.")] = None
     genotypes: Annotated[Text, Option(help="The codes for AA,AB,BB. Recognised by default.")] = None
-    na: Annotated[Text, Option(help="More spellings of a missing value or call.")] = None
+    na: Annotated[Text, Option(help="More spellings of a missing value or call; COLUMN=0 for one column.")] = None
+    x_chr: Annotated[Text, Option(help="The X chromosome, or several, or none. Recognised by default.")] = None
     chr: Annotated[Text, Option(help="Only these chromosomes, such as 1,4.")] = None
     skip_chr: Annotated[Text, Option(help="Not these chromosomes.")] = None
     step: Annotated[float | None, Option(help="Grid step in cM; 0 for markers only.  [default: 1]")] = None
@@ -50,6 +51,7 @@ class Source:
             cross_type=self.cross_type,
             genotypes=split(self.genotypes),
             na=split(self.na),
+            x_chr=split(self.x_chr) or None,
         )
         if self.chr or self.skip_chr:
             cross = cross.select(split(self.chr), skip=split(self.skip_chr))

@@ -14,7 +14,7 @@ from scanfit.io.table import Table
 from scanfit.qtl.cross import AA, AB, BB, INBRED, NO_CALL, Cross, marker_rows
 from scanfit.qtl.genetics.maps import recombination
 from scanfit.qtl.reading.arrays import cross_from_arrays
-from scanfit.qtl.reading.codes import cross_type_name
+from scanfit.qtl.reading.cross_types import cross_type_name
 from scanfit.qtl.reading.draft import positions
 from scanfit.qtl.reading.files import read_cross
 from scanfit.runtime.arrays import Array, Floats

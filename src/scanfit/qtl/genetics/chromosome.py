@@ -43,7 +43,7 @@ class Chromosome:
         self._rows = rows
         self._grid = grid
         self._terms = 3 if cross.cross_type == "f2" else 2  # on X too, so that a genome's bases can be joined
-        on_x = name == cross.x_chromosome
+        on_x = name in cross.x_chromosomes
         self._fractions = recombination(np.diff(self.positions_cm), grid.map_function, cross.cross_type, on_x)
         self._gaps = np.append(haldane_distance(self._fractions), 0.0)
         self._lengths = np.add.reduceat(self._gaps, self.marker_places)  # of the interval after each marker

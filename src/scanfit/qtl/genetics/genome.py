@@ -18,14 +18,14 @@ def chromosome_names(cross: Cross, notes: Notes) -> list[str]:
     """The cross's chromosomes, less an X that cannot be analysed."""
     if not cross.x_problem:
         return list(cross.chromosomes)
-    if len(cross.chromosomes) == 1:
+    if len(cross.chromosomes) == len(cross.x_chromosomes):
         raise x_error(cross)
-    notes.warn(f"Left out chromosome {cross.x_chromosome}: {cross.x_problem}")
-    return [name for name in cross.chromosomes if name != cross.x_chromosome]
+    notes.warn(f"Left out chromosome {', '.join(cross.x_chromosomes)}: {cross.x_problem}")
+    return [name for name in cross.chromosomes if name not in cross.x_chromosomes]
 
 
 def x_error(cross: Cross) -> InputError:
-    return InputError(f"Chromosome {cross.x_chromosome} cannot be analysed: {cross.x_problem}")
+    return InputError(f"Chromosome {', '.join(cross.x_chromosomes)} cannot be analysed: {cross.x_problem}")
 
 
 def build_genome(cross: Cross, grid: Grid | None, notes: Notes, merge_ties: bool = False) -> list[Chromosome]:

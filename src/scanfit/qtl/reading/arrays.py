@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scanfit.io.frame import as_text
+from scanfit.io.arrays import as_text, unmasked
 from scanfit.qtl.cross import INBRED, Cross
+from scanfit.qtl.options import names as name_list
 from scanfit.qtl.reading.assemble import assemble
-from scanfit.qtl.reading.codes import cross_type_name
+from scanfit.qtl.reading.cross_types import cross_type_name
 from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack
 from scanfit.qtl.reading.traits import match_ids
 from scanfit.runtime.errors import InputError, Notes
@@ -25,6 +26,8 @@ def cross_from_arrays(
     ids: Sequence[str] | None = None,
     cross_type: str | None = None,
     genotypes: Sequence[str | int] = (),
+    na: Sequence[str | int] = (),
+    x_chr: str | int | Sequence[str | int] | None = None,
 ) -> Cross:
     """Build a cross from data in memory, with the same checks as a file gets.
 
@@ -40,13 +43,13 @@ def cross_from_arrays(
         joined on its index if the individuals have IDs. Columns `sex` and `pgm` describe X.
     markers, ids
         Names for the columns and rows of `calls`.
-    cross_type, genotypes
+    cross_type, genotypes, na, x_chr
         As for `read_cross`. Dosages need `genotypes=(0, 1, 2)`.
     """
     if hasattr(calls, "columns"):
         markers = calls.columns if markers is None else markers
         ids = calls.index if ids is None else ids
-    values = np.asarray(calls)
+    values = unmasked(calls)
     if values.ndim != 2:
         raise InputError(f"The calls must have shape (individuals, markers), not {values.shape}.")
     n_individuals, n_markers = values.shape
@@ -68,6 +71,7 @@ def cross_from_arrays(
         codebook=codebook,
         tokens=tokens.T,
         notes=notes,
+        na=frozenset(name_list(na)),
         ids=None if ids is None else _texts(ids, n_individuals, "ids"),
     )
     order, n_rows = list(range(n_individuals)), n_individuals
@@ -84,7 +88,8 @@ def cross_from_arrays(
     codes = [as_text(code) for code in genotypes]
     if not codes and cross_type and set(codebook) - {""} == {"1", "2"}:
         codes = ["1", "2"] if cross_type_name(cross_type) in (*INBRED, "bc") else []
-    return assemble(draft, cross_type, codes, {})
+    x_names = () if x_chr is None else name_list(x_chr) or ("none",)
+    return assemble(draft, cross_type=cross_type, genotypes=codes, x_chr=x_names, inputs={})
 
 
 def _by_marker(values: Any, markers: Sequence[str]) -> Any:
@@ -93,7 +98,7 @@ def _by_marker(values: Any, markers: Sequence[str]) -> Any:
 
 
 def _texts(values: Any, count: int, what: str) -> list[str]:
-    items = np.asarray(values, object)
+    items = np.asarray(unmasked(values) if isinstance(values, np.ndarray) else values, object)
     if items.shape != (count,):
         raise InputError(f"Expected {count} values for {what}, but got shape {items.shape}.")
     return [as_text(item) for item in items]

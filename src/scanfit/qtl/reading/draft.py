@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scanfit.io.numbers import MISSING, number
+from scanfit.qtl.reading.missing import MissingValues, as_numbers
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, listing
+
+MOST_CODES = 256  # what a byte can number
 
 
 class Codebook(dict[str, int]):
@@ -17,9 +20,9 @@ class Codebook(dict[str, int]):
         self.where = where
 
     def __missing__(self, code: str) -> int:
-        if len(self) == 256:
+        if len(self) == MOST_CODES:
             raise InputError(
-                f"{self.where} holds more than 256 different genotype codes, such as "
+                f"{self.where} holds more than {MOST_CODES} different genotype codes, such as "
                 f"{listing(list(self)[-4:])}. Genotypes must be calls, not dosages or probabilities."
             )
         self[code] = len(self)
@@ -56,6 +59,9 @@ class Draft:
     notes: Notes
     columns: dict[str, Column] = field(default_factory=dict)
     ids: Sequence[str] | None = None
+    id_heading: str | None = None
+    note_subjects: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    na: frozenset[str] = frozenset()  # the user's own spellings of a missing value
     marker_lines: Sequence[int] = ()
     individual_lines: Sequence[int] = ()
     # What the format itself declares:
@@ -63,10 +69,45 @@ class Draft:
     meanings: dict[str, int] | None = None
     unlisted_are_missing: bool = False
     likely_inbred: str | None = None
-    missing: frozenset[str] = MISSING
-    x_chromosome: str | None = None
+    no_call: frozenset[str] = frozenset()
+    na_strings: frozenset[str] | None = None
+    x_chromosomes: tuple[str, ...] | None = None
     sex: Sequence[str] | None = None
     direction: Sequence[str] | None = None
+
+    @property
+    def missing(self) -> frozenset[str]:
+        """Every spelling of a missing call."""
+        return MISSING | self.no_call | self.na | (self.na_strings or frozenset())
+
+    def missing_values(self) -> MissingValues:
+        return MissingValues(
+            named=self.na | (self.na_strings or frozenset()),
+            only_named=self.na_strings is not None,
+            values=as_numbers(self.na.difference(self.codebook)),  # a 9 that was named for the calls spares a 9.0
+        )
+
+    def warn_about(self, chromosomes: Sequence[str], message: str, *, covariates: Sequence[str] = ()) -> None:
+        """A warning that bears only on analyses with one of these chromosomes or covariates, which log it."""
+        note = f"Warning: {message}"
+        self.notes.append(note)
+        self.note_subjects[note] = {"chromosomes": list(chromosomes), "covariates": list(covariates)}
+
+    def cells(self, name: str) -> Array | None:
+        """The column "sex" or "pgm" in lower case, with numbers spelled one way and "" where it is missing."""
+        given = self.sex if name == "sex" else self.direction
+        if given is None:
+            given = next((column.cells for key, column in self.columns.items() if key.lower() == name), None)
+        missing = self.missing
+        if given is None or missing.issuperset(given):
+            return None
+
+        def spelled(cell: str) -> str:
+            value = number(cell, "both")
+            return cell.lower() if value is None else f"{value:g}"
+
+        spellings = {cell: "" if cell in missing else spelled(cell) for cell in set(given)}
+        return np.array([spellings[cell] for cell in given])
 
     def place(self, marker: int, individual: int) -> str:
         """Where a call stands, for a message."""

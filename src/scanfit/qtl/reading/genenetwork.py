@@ -2,7 +2,6 @@
 
 import re
 
-from scanfit.io.numbers import MISSING
 from scanfit.io.source import Source
 from scanfit.io.table import Table
 from scanfit.qtl.cross import AA, AB, BB
@@ -45,5 +44,5 @@ def read_geno(source: Source, notes: Notes) -> Draft:
         cross_type=None if kind == "riset" else kind,
         likely_inbred="risib",
         meanings={settings["mat"]: AA, settings.get("het", "H"): AB, settings["pat"]: BB},
-        missing=MISSING | {settings.get("unk", "U")},
+        no_call=frozenset({settings.get("unk", "U")}),
     )

@@ -1,26 +1,28 @@
 """R/qtl2's format: a YAML or JSON control file that names tables, loose or in a zip."""
 
-import json
 import posixpath
+import re
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from scanfit.io.numbers import MISSING
 from scanfit.io.source import Source, decode, open_zip
-from scanfit.io.table import Table, require_unique
+from scanfit.io.table import require_unique
 from scanfit.qtl.cross import AA, BB, INBRED, NOT_AA
-from scanfit.qtl.reading.codes import cross_type_name
-from scanfit.qtl.reading.draft import Codebook, Draft, positions, stack
-from scanfit.qtl.reading.traits import join_table
+from scanfit.qtl.reading.cross_types import cross_type_name
+from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack
+from scanfit.qtl.reading.qtl2_control import Control
+from scanfit.qtl.reading.traits import counts_rows, join_table
 from scanfit.runtime.arrays import Array
 from scanfit.runtime.errors import InputError, Notes, counted, listing
 
 CONTROL_SUFFIXES = (".yaml", ".yml", ".json")
+_MOST_CODES_AT_A_MARKER = 6  # five genotypes and a missing call; a column with more holds names
 
 
 def read_zip(path: Path, data: bytes, notes: Notes) -> Draft:
@@ -29,6 +31,7 @@ def read_zip(path: Path, data: bytes, notes: Notes) -> Draft:
         archive = open_zip(path.name, data)
         members = [name for name in archive.namelist() if not posixpath.basename(name).startswith(".")]
         controls = [name for name in members if name.lower().endswith(CONTROL_SUFFIXES)]
+        controls = [name for name in controls if not name.lower().endswith(".json")] or controls  # as in qtl2
         if "xl/workbook.xml" in members:
             raise InputError(f"{path.name} is a workbook. Give it a name that ends in .xlsx.")
         if len(controls) != 1:
@@ -45,110 +48,130 @@ def read_zip(path: Path, data: bytes, notes: Notes) -> Draft:
         raise InputError(f"Cannot unpack {path.name}: {error}.") from None
 
 
-class _Control:
-    """A control file's settings, all as text, and the tables that they name."""
-
-    def __init__(self, source: Source, fetch: Callable[[str], Source]) -> None:
-        import yaml
-
-        self.name, self.fetch = source.name, fetch
-        try:
-            if source.name.lower().endswith(".json"):
-                settings = json.loads(source.text, parse_int=str, parse_float=str)
-            else:  # this loader leaves keys such as N, Y and 0 as text
-                if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(source.text)):
-                    raise ValueError("it has an alias (*name). Write the value out.")
-                settings = yaml.load(source.text, yaml.BaseLoader)
-        except (ValueError, RecursionError, yaml.YAMLError) as error:
-            raise InputError(f"Cannot read {source.name}: {' '.join(str(error).split())}") from None
-        self.settings: dict[str, Any] = settings if isinstance(settings, dict) else {}
-        for key in ("crosstype", "geno", "gmap"):
-            if not self.texts(key):
-                raise InputError(f"The control file {self.name} does not give '{key}'.")
-
-    def texts(self, key: str) -> list[str]:
-        value = self.settings.get(key) or []
-        return [str(item) for item in (value if isinstance(value, list) else [value])]
-
-    def mapping(self, key: str) -> dict[str, str]:
-        value = self.settings.get(key) or {}
-        value = {"file": value} if isinstance(value, str) and key != "genotypes" else value
-        if not isinstance(value, dict):
-            raise InputError(f"{self.name}: '{key}' must be a list of `name: value` pairs.")
-        return {name: str(item) for name, item in value.items()}
-
-    def transposed(self, key: str) -> bool:
-        return str(self.settings.get(f"{key}_transposed")).lower() in ("true", "yes")
-
-    def table(self, name: str) -> Table:
-        delimiter = "".join(self.texts("sep")).replace("\\t", "\t")[:1] or None
-        return Table(self.fetch(name), delimiter=delimiter, comments="".join(self.texts("comment.char")) or "#")
-
-
 def read_control(source: Source, fetch: Callable[[str], Source], notes: Notes) -> Draft:
-    control = _Control(source, fetch)
+    control = Control(source, fetch)
     cross_type = cross_type_name(control.texts("crosstype")[0])
     notes.info(f"Read {control.name} as an R/qtl2 control file.")
     codebook = Codebook(listing(control.texts("geno")))
-    ids, markers, tokens = _read_genotypes(control, codebook)
-    genetic_map = _read_map(control)
+    parts = [_read_genotypes(control, name, codebook, notes) for name in control.texts("geno")]
+    ids, markers, tokens = _merged(parts, codebook)
     rows = {marker: row for row, marker in enumerate(markers)}
+    genetic_map = _read_map(control, rows, notes)
     mapped = [marker for marker in genetic_map if marker in rows]
+    if not mapped:
+        raise InputError(
+            f"{listing(control.texts('gmap'))} has no marker in common with {codebook.where}. The map has "
+            f"{listing(genetic_map, 4)}; the genotypes have {listing(markers, 4)}. The map's columns must be marker, "
+            "chromosome and position. A file that is the other way round needs 'gmap_transposed: true' or "
+            "'geno_transposed: true'."
+        )
     if unmapped := [marker for marker in markers if marker not in genetic_map]:
         notes.warn(f"Left out {counted(len(unmapped), 'marker')} with no map position: {listing(unmapped)}.")
     if untyped := [marker for marker in genetic_map if marker not in rows]:
         notes.info(f"The map has {counted(len(untyped), 'marker')} with no genotypes: {listing(untyped)}.")
+    chromosomes = [genetic_map[marker][0] for marker in mapped]
     draft = Draft(
         name=codebook.where,
         markers=mapped,
-        chromosomes=[genetic_map[marker][0] for marker in mapped],
+        chromosomes=chromosomes,
         positions_cm=np.array([genetic_map[marker][1] for marker in mapped]),
         codebook=codebook,
         tokens=tokens[[rows[marker] for marker in mapped]],
         notes=notes,
         ids=ids,
+        id_heading=parts[0].id_heading,
         cross_type=cross_type,
         meanings=_meanings(control, cross_type),
         unlisted_are_missing=True,
-        missing=MISSING | set(control.texts("na.strings")),
-        x_chromosome=next(iter(control.texts("x_chr")), None),
+        na_strings=control.na_strings,
+        x_chromosomes=_x_chromosomes(control, set(chromosomes), notes),
     )
     for key in ("pheno", "covar"):
         for name in control.texts(key):
-            draft.columns |= join_table(control.table(name), ids, draft.columns, notes, control.transposed(key))
+            draft.columns |= _joined(control, name, draft, draft.columns, control.transposed(key))
     if cross_type not in INBRED:
         draft.sex = _recoded(control, "sex", draft)
         draft.direction = _recoded(control, "cross_info", draft)
     return draft
 
 
-def _read_genotypes(control: _Control, codebook: Codebook) -> tuple[list[str], list[str], Array]:
-    parts = []
-    for name in control.texts("geno"):
-        table = control.table(name)
-        rows = [(cells[0], codebook.encode(cells[1:])) for _, cells in table]
-        labels, header = [label for label, _ in rows], table.header[1:]
-        tokens = stack([calls for _, calls in rows], len(header))
-        parts.append((header, labels, tokens) if control.transposed("geno") else (labels, header, tokens.T))
-        require_unique(parts[-1][0], "individual's ID", name)
-    places = {name: i for i, name in enumerate(dict.fromkeys(name for part in parts for name in part[0]))}
-    markers = [marker for part in parts for marker in part[1]]
+def _joined(control: Control, name: str, draft: Draft, present: Collection[str], transposed: bool) -> dict[str, Column]:
+    table = control.table(name)
+    return join_table(table, draft.ids or [], present, draft.notes, id_name=draft.id_heading, transposed=transposed)
+
+
+def _x_chromosomes(control: Control, chromosomes: Collection[str], notes: Notes) -> tuple[str, ...]:
+    named = dict.fromkeys(control.texts("x_chr"))
+    if absent := [name for name in named if name not in chromosomes]:
+        notes.warn(f"{control.name} gives {listing(absent)} as x_chr, but the map has no such chromosome.")
+    return tuple(name for name in named if name in chromosomes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Genotypes:
+    """One file's calls. `tokens` has the shape (markers, individuals)."""
+
+    ids: list[str]
+    id_heading: str | None
+    markers: list[str]
+    tokens: Array
+
+
+def _read_genotypes(control: Control, name: str, codebook: Codebook, notes: Notes) -> _Genotypes:
+    table = control.table(name)
+    key = 0
+    if not table.header[0] and len(table.header) > 2:
+        first, second = ([cells[column] for _, cells in table] for column in (0, 1))
+        if counts_rows(first) and len(set(second)) == len(second) > _MOST_CODES_AT_A_MARKER:
+            notes.info(f"Skipped the row numbers in the first column of {name}.")
+            key = 1
+    rows = [(cells[key], codebook.encode(cells[key + 1 :])) for _, cells in table]
+    labels = [label for label, _ in rows]
+    header = table.header[key + 1 :]
+    tokens = stack([calls for _, calls in rows], len(header))
+    if control.transposed("geno"):
+        part = _Genotypes(ids=header, id_heading=None, markers=labels, tokens=tokens)
+    else:
+        part = _Genotypes(ids=labels, id_heading=table.header[key], markers=header, tokens=tokens.T)
+    require_unique(part.ids, "individual's ID", name)
+    return part
+
+
+def _merged(parts: Sequence[_Genotypes], codebook: Codebook) -> tuple[list[str], list[str], Array]:
+    """The IDs, markers and tokens of all the files together."""
+    places = {name: i for i, name in enumerate(dict.fromkeys(name for part in parts for name in part.ids))}
+    markers = [marker for part in parts for marker in part.markers]
     require_unique(markers, "marker name", codebook.where)
     merged = np.full((len(markers), len(places)), codebook[""], np.uint8)
     start = 0
-    for ids, _, tokens in parts:
-        merged[start : start + len(tokens), [places[name] for name in ids]] = tokens
-        start += len(tokens)
+    for part in parts:
+        merged[start : start + len(part.markers), [places[name] for name in part.ids]] = part.tokens
+        start += len(part.markers)
     return list(places), markers, merged
 
 
-def _read_map(control: _Control) -> dict[str, tuple[str, float]]:
+def _read_map(control: Control, typed: Collection[str], notes: Notes) -> dict[str, tuple[str, float]]:
+    """Each marker's chromosome and position. Columns go by their order, not by their headings."""
     genetic_map: dict[str, tuple[str, float]] = {}
+    missing = MISSING | control.na_strings
     for name in control.texts("gmap"):
         table = control.table(name)
-        if len(table.header) < 3:
+        rows: Sequence[Sequence[str]] = [table.header, *(cells for _, cells in table)]
+        if control.transposed("gmap"):
+            rows = list(zip(*rows, strict=True))
+        header, *rows = rows
+        if len(header) < 3:
             raise InputError(f"{name} must have three columns: marker, chromosome and position.")
-        rows = [cells for _, cells in table if cells[1] not in MISSING and cells[2] not in MISSING]
+        first_typed, second_typed = (sum(cells[column] in typed for cells in rows) for column in (0, 1))
+        numbered = not header[0] and counts_rows([cells[0] for cells in rows])
+        if len(header) > 3 and (second_typed > first_typed or (numbered and second_typed == len(rows))):
+            notes.info(f"Skipped the first column of {name}: the markers' names are in the second.")
+            header, rows = header[1:], [cells[1:] for cells in rows]
+        elif not first_typed and any(marker in typed for marker in header):
+            raise InputError(f"{name} names the markers in its first row. Correct 'gmap_transposed' in {control.name}.")
+        if name in control.texts("pmap") or re.search(r"(\b|_)(bp|kb|mbp?)$", header[2].lower().strip(")]")):
+            notes.warn(f"{name} seems to be a physical map, but as 'gmap' its positions are taken as cM.")
+        rows = [cells for cells in rows if cells[1] not in missing and cells[2] not in missing]
         markers = [cells[0] for cells in rows]
         require_unique([*genetic_map, *markers], "marker name", name)
         places = positions([cells[2] for cells in rows], markers, name, table.decimal)
@@ -156,7 +179,7 @@ def _read_map(control: _Control) -> dict[str, tuple[str, float]]:
     return genetic_map
 
 
-def _meanings(control: _Control, cross_type: str) -> dict[str, int] | None:
+def _meanings(control: Control, cross_type: str) -> dict[str, int] | None:
     meanings = {}
     for code, value in control.mapping("genotypes").items():
         if value not in map(str, range(AA, NOT_AA + 1)):
@@ -167,16 +190,19 @@ def _meanings(control: _Control, cross_type: str) -> dict[str, int] | None:
     return meanings or None
 
 
-def _recoded(control: _Control, key: str, draft: Draft) -> Sequence[str] | None:
+def _recoded(control: Control, key: str, draft: Draft) -> Sequence[str] | None:
     """The column that `sex` or `cross_info` points to, with the control file's codes applied."""
     codes = control.mapping(key)
-    if "file" in codes:
-        columns = join_table(control.table(codes["file"]), draft.ids or [], {}, draft.notes, False)
-        column = next(iter(columns.values()), None)
-    elif "covar" in codes:
+    in_covariates = "covar" in codes and (key == "sex" or "file" not in codes)  # qtl2's choice, if both are given
+    if in_covariates:
         column = draft.columns.get(codes["covar"])
+    elif "file" in codes:
+        column = next(iter(_joined(control, codes["file"], draft, (), False).values()), None)
     else:
         return None
     if column is None:
-        raise InputError(f"{control.name}: the column that '{key}' names is not in the covariates.")
+        place = f"'{codes['covar']}' in the covariates" if in_covariates else f"beside the IDs in {codes['file']}"
+        raise InputError(f"{control.name}: '{key}' needs a column {place}, and there is none.")
+    if key == "sex":  # only the first letter counts: "Female", "fem" and "F" are one
+        codes = {code: sex[:1] if sex.lower().startswith(("f", "m")) else sex for code, sex in codes.items()}
     return [codes.get(cell, cell) for cell in column.cells]

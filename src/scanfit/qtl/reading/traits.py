@@ -1,14 +1,19 @@
 """Trait columns: joined to the individuals by ID, then split into numbers and text."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from scanfit.io.numbers import number, numbers
+from scanfit.io.dialect import BOTH
+from scanfit.io.numbers import MISSING, number
 from scanfit.io.table import Table, require_unique
 from scanfit.qtl.cross import Traits
 from scanfit.qtl.reading.draft import Column
+from scanfit.qtl.reading.missing import MissingValues
 from scanfit.runtime.errors import InputError, Notes, counted, listing
+
+_BYTES_IN_CELL = 100  # a Python string, and its places in the lists of rows and of columns
 
 
 def id_column(columns: Mapping[str, Column], trait_file: Table | None) -> str | None:
@@ -22,27 +27,33 @@ def id_column(columns: Mapping[str, Column], trait_file: Table | None) -> str | 
     return next(iter(named), None)
 
 
+def counts_rows(cells: Sequence[str]) -> bool:
+    """Whether a column numbers its rows, as R does from 1 and pandas from 0."""
+    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
+
+
 def join_table(
     table: Table,
     ids: Sequence[str],
     present: Collection[str],
     notes: Notes,
+    *,
+    id_name: str | None = "id",
     transposed: bool | None = None,
-    id_name: str = "id",
 ) -> dict[str, Column]:
-    """The table's columns in the order of `ids`. Its orientation is found from them if not given."""
-    table.require_memory(100)
+    """The table's columns in the order of `ids`, which have the heading `id_name` among the genotypes.
+
+    A qtl2 table says whether it is `transposed`, and has its IDs first. In any other, both are found from the IDs.
+    """
+    table.require_memory(_BYTES_IN_CELL)
     lines, rows = zip((table.header_line, table.header), *table, strict=True)
-    known = set(ids)
-    candidates = []  # (IDs in common, transposed, index of the ID column)
-    for flipped in (False, True) if transposed is None else (transposed,):
-        names = [row[0] for row in rows] if flipped else rows[0]
-        keyed = [i for i, name in enumerate(names) if name.lower() == id_name.lower()]
-        for key in keyed or ([0] if names[0] or len(names) < 2 else [0, 1]):
-            theirs = rows[key][1:] if flipped else [row[key] for row in rows[1:]]
-            candidates.append((len(known.intersection(theirs)), bool(keyed), not flipped, key))
-    *_, upright, key = max(candidates)
+    upright = not (_is_transposed(rows, ids, id_name) if transposed is None else transposed)
     columns = list(zip(*rows, strict=True)) if upright else rows
+    if transposed is None:
+        key = _likeliest_key([column[0] for column in columns], columns.__getitem__, ids, id_name)
+        _doubt_key(columns, key, ids, table.name, notes)
+    else:
+        key = _first_key(columns, ids, id_name, table.name, notes)
     theirs = columns[key][1:]
     require_unique([column[0] for column in columns], "trait name", table.name)
     order = match_ids(ids, theirs, table.name, notes)
@@ -56,6 +67,52 @@ def join_table(
         cells = [column[i + 1] if i >= 0 else "" for i in order]
         joined[column[0]] = Column(cells, table.name, row_lines or [lines[index]] * len(ids), table.decimal)
     return joined
+
+
+def _likeliest_key(
+    headings: Sequence[str], column: Callable[[int], Sequence[str]], ids: Sequence[str], id_name: str | None
+) -> int:
+    """The column with the genotypes' heading for IDs, or with "id"; or else the first that has a heading or IDs."""
+    lowered = [heading.lower() for heading in headings]
+    for name in ((id_name or "id").lower(), "id"):
+        if name in lowered:
+            return lowered.index(name)
+    if headings[0] or len(headings) < 2:
+        return 0
+    return max((1, 0), key=lambda key: _in_common(column(key), ids))
+
+
+def _in_common(column: Sequence[str], ids: Sequence[str]) -> int:
+    return len(set(ids).intersection(column[1:]))
+
+
+def _is_transposed(rows: Sequence[Sequence[str]], ids: Sequence[str], id_name: str | None) -> bool:
+    def merit(headings: Sequence[str], column: Callable[[int], Sequence[str]]) -> tuple[int, bool]:
+        key = _likeliest_key(headings, column, ids, id_name)
+        return _in_common(column(key), ids), headings[key].lower() == (id_name or "id").lower()
+
+    return merit([row[0] for row in rows], rows.__getitem__) > merit(rows[0], lambda key: [row[key] for row in rows])
+
+
+def _doubt_key(columns: Sequence[Sequence[str]], key: int, ids: Sequence[str], where: str, notes: Notes) -> None:
+    first, chosen = columns[0], columns[key]
+    if first[0] and first[1:] != chosen[1:] and _in_common(first, ids) >= max(_in_common(chosen, ids), len(first) / 2):
+        notes.warn(
+            f"{where} is joined on its column '{chosen[0]}', but '{first[0]}' holds the genotypes' IDs too, in another "
+            "order. Delete the one that is not the individuals' ID."
+        )
+
+
+def _first_key(
+    columns: Sequence[Sequence[str]], ids: Sequence[str], id_name: str | None, where: str, notes: Notes
+) -> int:
+    """The first column; or the second, where the first is the nameless row numbers of R's write.csv."""
+    if len(columns) < 2 or columns[0][0] or not counts_rows(columns[0][1:]) or not _in_common(columns[1], ids):
+        return 0
+    if _in_common(columns[0], ids) and columns[1][0] != id_name:
+        return 0
+    notes.info(f"Skipped the row numbers in the first column of {where}.")
+    return 1
 
 
 def match_ids(ids: Sequence[str], theirs: Sequence[str], where: str, notes: Notes) -> list[int]:
@@ -76,14 +133,15 @@ def match_ids(ids: Sequence[str], theirs: Sequence[str], where: str, notes: Note
     return order
 
 
-def typed_traits(columns: Mapping[str, Column], missing: Collection[str], n_individuals: int) -> Traits:
+def typed_traits(columns: Mapping[str, Column], missing: MissingValues, n_individuals: int) -> Traits:
     values, texts, origins = {}, {}, []
     for name, column in columns.items():
-        if (parsed := numbers(column.cells, missing, column.decimal)) is not None:
+        if (parsed := missing.of(name).numbers(column.cells, column.decimal)) is not None:
             values[name] = parsed
             continue
-        texts[name] = ["" if cell in missing else cell for cell in column.cells]
-        row = next(i for i, cell in enumerate(texts[name]) if cell and number(cell, column.decimal) is None)
+        texts[name] = missing.of(name).labels(column.cells)
+        words = (i for i, cell in enumerate(texts[name]) if cell not in MISSING)
+        row = next((i for i in words if number(texts[name][i], column.decimal) is None), 0)
         place = f"line {column.lines[row]}" if column.lines else f"row {row + 1}"
         origins.append(f"{column.file}, {place}, has '{texts[name][row]}'")
     return Traits(
@@ -93,6 +151,18 @@ def typed_traits(columns: Mapping[str, Column], missing: Collection[str], n_indi
         texts=np.array(list(texts.values()), object).reshape(len(texts), n_individuals),
         text_origins=tuple(origins),
     )
+
+
+def without_missing(traits: Traits, missing: MissingValues, n_individuals: int) -> Traits:
+    """Stored traits, with more spellings of a missing value. A column of text may thus turn out to hold numbers."""
+    spoilt = {
+        name: Column(cells.tolist(), "the prepared cross", decimal=BOTH)
+        for name, cells in zip(traits.text_names, traits.texts, strict=True)
+        if missing.of(name).named.intersection(cells)
+    }
+    values = [missing.of(name).blanked(own) for name, own in zip(traits.names, traits.values, strict=True)]
+    kept = replace(traits, values=np.reshape(values, traits.values.shape))
+    return merged_traits(kept, typed_traits(spoilt, missing, n_individuals))
 
 
 def merged_traits(old: Traits, new: Traits) -> Traits:
