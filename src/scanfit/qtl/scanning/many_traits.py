@@ -13,7 +13,8 @@ from scanfit.qtl.genetics.genome import boundaries, build_genome, grid_table
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.scanning.intervals import LOD, P_VALUE, PEAK_COLUMNS, TRAIT, find_peaks
 from scanfit.qtl.scanning.one_locus import main_basis, permuted_maxima, released, stretch_of, stretches
-from scanfit.qtl.setup.sample import Covariates, Sample, Shuffles, batches, lod_of, n_locus_columns
+from scanfit.qtl.setup.covariates import Covariates
+from scanfit.qtl.setup.sample import Sample, Shuffles, batches, lod_of, n_locus_columns
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError, Notes, counted

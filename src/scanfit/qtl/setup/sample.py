@@ -11,7 +11,8 @@ from scanfit.optimize.cholesky import orthonormalise
 from scanfit.qtl.cross import UNKNOWN_SEX, Cross, x_groups
 from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import Chromosome
-from scanfit.qtl.options import Design, names
+from scanfit.qtl.options import Design
+from scanfit.qtl.setup.covariates import Covariates
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing
 from scanfit.runtime.seeds import permutations
@@ -20,6 +21,9 @@ from scanfit.runtime.seeds import permutations
 # the columns before it, is dropped.
 TOLERANCE = 1e-10
 LEAST_UNEXPLAINED = 1e-14  # rounding error; it keeps the LOD of a perfect fit finite
+_NOTHING_LEFT = 1e-24  # of a trait's sum of squares: residuals of 1e-12 of its values are rounding error
+_CONSTANT = 1e-13  # a covariate that varies by less than this share of its size varies by rounding error
+LEAST_INDIVIDUALS = 3  # a mean, an effect and an error
 
 
 def lod_of(unexplained: Array | float, n: int) -> Array:
@@ -59,81 +63,8 @@ class Null:
         left = values - (values @ covariates.T) @ covariates
         left -= (left @ covariates.T) @ covariates
         rss = np.einsum("...i,...i", left, left)
-        rss = np.where(rss > 1e-24 * np.einsum("...i,...i", values, values), rss, 0.0)
+        rss = np.where(rss > _NOTHING_LEFT * np.einsum("...i,...i", values, values), rss, 0.0)
         return left / np.sqrt(np.where(rss > 0, rss, np.inf))[..., None], rss
-
-
-class Covariates:
-    """A design's columns, checked, for all individuals."""
-
-    def __init__(self, cross: Cross, design: Design, notes: Notes) -> None:
-        self.cross, self.design, self.notes = cross, design, notes
-        self.used = names([*design.intcovar, *design.covar])  # of two that are redundant, the interactive one stays
-        if stray := [name for name in design.factors if name not in self.used]:
-            raise InputError(f"Declared as a factor but not a covariate: {listing(stray)}.")
-        self.columns = {name: self._column(name) for name in self.used}
-        self.strata = [_levels(cross.traits[name])[1] for name in design.strata]
-        self.weights = cross.traits.numeric(design.weights) if design.weights else np.ones(cross.n_individuals)
-        if count := int((self.weights <= 0).sum()):
-            raise InputError(f"Weights must be positive, but '{design.weights}' has {count} at or below zero.")
-        self.complete = ~np.isnan(self.weights)
-        for levels, values in self.columns.values():
-            self.complete &= values >= 0 if levels else ~np.isnan(values)
-
-    def _column(self, name: str) -> tuple[list[str], Array]:
-        """A factor's levels and codes; or no levels, and numbers."""
-        values = self.cross.traits[name]
-        if name in self.design.factors:
-            return _levels(values)
-        if values.dtype == object:
-            levels, codes = _levels(values)
-            numeric = [
-                level for level in levels if level.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdigit()
-            ]
-            if len(numeric) > max(len(levels) - len(numeric), 1):
-                self.cross.traits.numeric(name)  # numbers with a stray word, not categories
-            self.notes.info(
-                f"The covariate '{name}' is a factor with {counted(len(levels), 'level')}: {listing(levels)}."
-            )
-            return levels, codes
-        values = self.cross.traits.numeric(name)
-        distinct = np.unique(values[~np.isnan(values)])
-        if 3 <= len(distinct) <= min(12, len(values) / 5) and (distinct == distinct.round()).all():
-            self.notes.warn(
-                f"The covariate '{name}' is fitted as a slope. If its {len(distinct)} values are categories, "
-                f"declare it with --factor {name}."
-            )
-        return [], values
-
-    def rows_for(self, trait: str) -> Ints:
-        if trait in self.used:
-            raise InputError(f"'{trait}' cannot be both the trait and a covariate.")
-        return np.flatnonzero(self.complete & ~np.isnan(self.cross.traits.numeric(trait)))
-
-    def matrix(self, rows: Ints) -> tuple[list[str], list[str], Floats]:
-        """For each column of the covariates: its label, the covariate it comes from, and its values for these rows."""
-        labels: list[str] = []
-        sources: list[str] = []
-        values = []
-        for name, (levels, column) in self.columns.items():
-            if levels:
-                present = np.unique(column[rows])
-                shown = present[1:] if len(present) > 1 else present
-                labels += [f"{name}={levels[code]}" for code in shown]
-                values += [column[rows] == code for code in shown]
-            else:
-                labels.append(name)
-                values.append(column[rows])
-            sources += [name] * (len(labels) - len(sources))
-        return labels, sources, np.array(values, float).reshape(len(labels), len(rows))
-
-
-def _levels(values: Array) -> tuple[list[str], Ints]:
-    """The distinct values, and each individual's index among them (-1 where missing)."""
-    known = values != "" if values.dtype == object else ~np.isnan(values)
-    codes = np.full(len(values), -1)
-    levels, codes[known] = np.unique(values[known], return_inverse=True)
-    return [level if isinstance(level, str) else f"{level:.15g}" for level in levels], codes
 
 
 class Sample:
@@ -151,22 +82,22 @@ class Sample:
 
     def __init__(self, covariates: Covariates, rows: Ints) -> None:
         cross, design = covariates.cross, covariates.design
-        self.rows, self.n, self._covariates = rows, len(rows), covariates
+        self.rows = rows
+        self.n = len(rows)
+        self._covariates = covariates
         self.root_weights = np.sqrt(covariates.weights[rows])
         self._mean = self.root_weights / np.linalg.norm(self.root_weights)
         labels, sources, values = covariates.matrix(rows)
         centred = values - values.mean(axis=1, keepdims=True)
         spread = centred.std(axis=1, keepdims=True)
-        varies = spread > 1e-13 * np.abs(values).max(axis=1, keepdims=True)
+        varies = spread > _CONSTANT * np.abs(values).max(axis=1, keepdims=True)
         scaled = centred / np.where(varies, spread, np.inf) * self._mean
         basis, kept = orthonormal(np.vstack([self._mean, scaled]))
         needed = np.flatnonzero(kept[1:])
         self.redundant = [labels[c] for c in np.flatnonzero(~kept[1:])]
-        self.labels, self.sources, self.values = (
-            [labels[c] for c in needed],
-            [sources[c] for c in needed],
-            values[needed],
-        )
+        self.labels = [labels[c] for c in needed]
+        self.sources = [sources[c] for c in needed]
+        self.values = values[needed]
         self.n_interactive = sum(source in design.intcovar for source in self.sources)
         self.modulators = basis[: 1 + self.n_interactive]
         self._nulls = {False: Null(basis[:1], basis[1:])}
@@ -271,7 +202,7 @@ def draw_sample(cross: Cross, trait: str, design: Design | None, notes: Notes) -
     """The sample for one trait, and the trait's weighted values."""
     covariates = Covariates(cross, design or Design(), notes)
     rows = covariates.rows_for(trait)
-    if len(rows) < 3:
+    if len(rows) < LEAST_INDIVIDUALS:
         raise InputError(f"'{trait}' and the covariates are known for only {counted(len(rows), 'individual')}.")
     if left_out := cross.n_individuals - len(rows):
         what = f"'{trait}'" + ("" if covariates.complete.all() else ", a covariate or a weight")
