@@ -1,26 +1,30 @@
 """`prepare` and `genotype_probabilities`: the genotype grid, in a file or in memory."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-import h5py
 import numpy as np
 
 from scanfit.io.output import PathLike
 from scanfit.io.store import creating, label, provenance, write_record
-from scanfit.qtl.cross import Cross
+from scanfit.qtl.cross import Cross, notes_on, with_passing_notes
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.cubics import STRAIGHT_CM, fit_cubics
 from scanfit.qtl.genetics.genome import build_genome
 from scanfit.qtl.options import Grid
 from scanfit.qtl.reading.files import PREPARED, as_cross
+from scanfit.qtl.setup.checks import check_all_traits, check_cross, reading_notes
 from scanfit.qtl.setup.sample import batches
 from scanfit.runtime.arrays import Array, Floats
-from scanfit.runtime.errors import Notes
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
 
-_BLOCK_CELLS = 1 << 20
+if TYPE_CHECKING:
+    import h5py
+
+_BLOCK_CELLS = 1 << 20  # probabilities that are written at a time
+_BYTES_IN_CELL = 12  # a probability, and its share of the scores that it is made from
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +47,12 @@ class Probabilities:
 
 def genotype_probabilities(cross: Cross | PathLike, *, grid: Grid | None = None) -> dict[str, Probabilities]:
     """The probability of each genotype at each grid point, given all of an individual's calls, by chromosome."""
-    genome = build_genome(cross := as_cross(cross), grid, Notes())
+    cross = as_cross(cross)
+    notes = reading_notes(cross)  # these are only logged
+    check_cross(cross, grid, notes)
+    genome = build_genome(cross, grid, notes)
     cells = sum(len(part) * part.n_states for part in genome) * cross.n_individuals
-    require_memory(12 * cells, "Holding these probabilities", "Write them to a file with `prepare`.")
+    require_memory(_BYTES_IN_CELL * cells, "Holding these probabilities", "Write them to a file with `prepare`.")
     return {part.name: Probabilities(part.positions_cm, part.markers, part.probabilities()) for part in genome}
 
 
@@ -56,9 +63,12 @@ def prepare(cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None,
     cross as the file holds it.
     """
     cross = as_cross(cross)
-    notes = Notes(cross.notes)
+    notes = reading_notes(cross)
+    cross = replace(cross, notes=notes_on(cross, lambda _: True, lambda _: True))
+    check_cross(cross, grid, notes)
+    check_all_traits(cross, notes)
     genome = build_genome(cross, grid, notes)
-    cross = replace(cross, grid=grid or cross.grid, notes=tuple(notes))
+    cross = with_passing_notes(replace(cross, grid=grid or cross.grid), notes)
     with (
         creating(out, PREPARED) as file,
         workers_for(run) as workers,
@@ -74,7 +84,9 @@ def prepare(cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None,
     return cross
 
 
-def _write_chromosome(group: h5py.Group, part: Chromosome, n: int) -> None:
+def _write_chromosome(group: "h5py.Group", part: Chromosome, n: int) -> None:
+    import h5py
+
     group.attrs["chromosome"] = part.name
     label(group.create_dataset("positions_cm", data=part.positions_cm), ("position",), "cM")
     label(group.create_dataset("markers", data=part.markers, dtype=h5py.string_dtype()), ("position",))

@@ -15,6 +15,7 @@ from scanfit.qtl.options import Design, Grid, names
 from scanfit.qtl.reading.files import as_cross
 from scanfit.qtl.scanning import intervals
 from scanfit.qtl.scanning.many_traits import ManyTraitScan
+from scanfit.qtl.setup.checks import check_cross, check_design, reading_notes
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome, resumed_seed
 from scanfit.runtime.errors import InputError, Notes, counted, listing
@@ -132,9 +133,12 @@ def scan_traits(
     """
     intervals.require_drop(drop)
     cross, design = as_cross(cross), design or Design()
-    notes = Notes(cross.notes)
+    notes = reading_notes(cross, design)
     chosen = _choose(cross, traits, design, notes)
     job = ManyTraitScan(cross, design, grid, notes, perms, resumed_seed(seed, run))
+    individuals = np.flatnonzero(job.covariates.complete)
+    check_cross(cross, grid, notes, individuals=individuals)
+    check_design(cross, chosen, design, individuals, notes)
     options = {
         "design": design,
         "grid": grid or cross.grid,

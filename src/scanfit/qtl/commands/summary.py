@@ -1,5 +1,6 @@
 """`summary`: what a cross holds, and signs that something is wrong with it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar
@@ -13,21 +14,25 @@ from scanfit.qtl.cross import (
     AA,
     AB,
     BB,
+    CHECK_CROSS_TYPE,
     CROSS_TYPES,
     NO_CALL,
+    NOT_AA,
+    NOT_BB,
     Cross,
     genotype_pairs,
     is_sex_linked,
     marker_rows,
     x_groups,
 )
-from scanfit.qtl.genetics.genome import boundaries
-from scanfit.qtl.genetics.maps import recombination
+from scanfit.qtl.genetics.genome import boundaries, x_error
 from scanfit.qtl.reading.files import as_cross
+from scanfit.qtl.setup.checks import check_all_traits, check_cross, reading_notes
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import Notes, counted, listing
 
 _CALL_NAMES = ("missing", "AA", "AB", "BB", "not_BB", "not_AA")
+DISTORTION_LEVEL = 0.05  # over all markers
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -59,7 +64,7 @@ class SummaryResult(Result):
     @property
     def distorted(self) -> Array:
         """A mask of the markers that depart from Mendel's ratios, at 5% over all markers (Bonferroni)."""
-        return np.asarray(self.distortion_p < 0.05 / len(self.markers))
+        return np.asarray(self.distortion_p < DISTORTION_LEVEL / len(self.markers))
 
     def _by_chromosome(self) -> Columns:
         spans = [slice(*ends) for ends in pairwise(boundaries(self.chromosomes))]
@@ -96,10 +101,9 @@ class SummaryResult(Result):
         }
 
     def _text(self) -> str:
-        totals, labels = (
-            self.counts.sum(axis=0),
-            (*self.genotype_names, *(f"not {name}" for name in self.genotype_names[::-2])),
-        )
+        totals = self.counts.sum(axis=0)
+        aa, ab, bb = self.genotype_names
+        labels = (aa, ab, bb, f"not {bb}", f"not {aa}")
         shares = ", ".join(
             f"{name} {count / max(totals[AA:].sum(), 1):.1%}"
             for name, count in zip(labels, totals[AA:], strict=True)
@@ -122,12 +126,15 @@ class SummaryResult(Result):
 def summary(cross: Cross | PathLike) -> SummaryResult:
     """Count calls and missing values, test segregation, and look for signs of a wrong cross type or map."""
     cross = as_cross(cross)
-    notes = Notes(cross.notes)
+    notes = reading_notes(cross)
     counts = np.column_stack([np.count_nonzero(cross.calls == call, axis=1) for call in range(len(_CALL_NAMES))])
     distortion_p = np.concatenate([_distortion(cross, name, counts) for name in cross.chromosomes])
     individual_missing = (cross.calls == NO_CALL).mean(axis=0)
-    _check_calls(cross, distortion_p, individual_missing, notes)
-    _check_map(cross, notes)
+    check_cross(cross, None, notes)
+    check_all_traits(cross, notes)
+    _note_distortion(cross, distortion_p, notes)
+    if cross.x_problem:
+        notes.warn(str(x_error(cross)))
     traits = cross.traits
     return SummaryResult(
         cross_type=cross.cross_type,
@@ -146,82 +153,47 @@ def summary(cross: Cross | PathLike) -> SummaryResult:
 
 
 def _distortion(cross: Cross, name: str, counts: Ints) -> Floats:
+    """For each marker of a chromosome, the p-value of the chi-squared test of Mendel's ratios."""
     from scipy.special import chdtrc
 
-    rows = marker_rows(cross, name)
-    own, calls = counts[rows], cross.calls[rows]
-    tests: list[tuple[Array, Any]] = []  # counts by class, and the classes' expected shares
+    own = counts[marker_rows(cross, name)]
+    if cross.x_problem and name in cross.x_chromosomes:
+        return np.full(len(own), np.nan)
+    statistic = np.zeros(len(own))
+    df = np.zeros(len(own))
+    for observed, shares in _segregating_classes(cross, name, own):
+        expected = observed.sum(axis=1, keepdims=True) * np.array(shares)
+        statistic += ((observed - expected) ** 2 / np.where(expected > 0, expected, 1.0)).sum(axis=1)
+        df += (len(shares) - 1) * observed.any(axis=1)
+    return np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), np.nan)
+
+
+def _segregating_classes(cross: Cross, name: str, counts: Ints) -> Iterator[tuple[Array, tuple[float, ...]]]:
+    """Independent tables of counts, with shape (markers, classes), each with its classes' expected shares."""
     if is_sex_linked(cross, name):
-        pairs = genotype_pairs(cross, name)
+        calls, pairs = cross.calls[marker_rows(cross, name)], genotype_pairs(cross, name)
         for group in x_groups(cross).values():
-            tests.append((np.column_stack([((calls == side) & group).sum(axis=1) for side in pairs]), 0.5))
+            yield np.column_stack([((calls == side) & group).sum(axis=1) for side in pairs]), (0.5, 0.5)
     elif cross.cross_type == "f2":
         # A marker with partial calls is tested as the dominant marker that it is, at 1 to 3.
-        not_bb, not_aa = own[:, 4:5] > 0, (own[:, 5:6] > 0) & (own[:, 4:5] == 0)
-        tests.append((own[:, AA : BB + 1] * ~(not_bb | not_aa), np.array([0.25, 0.5, 0.25])))
-        for dominant, recessive, others in ((not_bb, BB, [AA, AB, 4]), (not_aa, AA, [AB, BB, 5])):
-            tests.append(
-                (
-                    np.column_stack([own[:, recessive], own[:, others].sum(axis=1)]) * dominant,
-                    np.array([0.25, 0.75]),
-                )
-            )
+        not_bb = counts[:, [NOT_BB]] > 0
+        not_aa = (counts[:, [NOT_AA]] > 0) & ~not_bb
+        yield counts[:, AA : BB + 1] * ~(not_bb | not_aa), (0.25, 0.5, 0.25)
+        for markers, recessive, others in ((not_bb, BB, [AA, AB, NOT_BB]), (not_aa, AA, [AB, BB, NOT_AA])):
+            yield np.column_stack([counts[:, recessive], counts[:, others].sum(axis=1)]) * markers, (0.25, 0.75)
+    elif cross.cross_type == "risib" and name in cross.x_chromosomes:
+        # Two thirds come from the strain of the founding female, which may be either.
+        commoner_first = [BB, AA] if counts[:, BB].sum() > counts[:, AA].sum() else [AA, BB]
+        yield counts[:, commoner_first], (2 / 3, 1 / 3)
     else:
-        shares = np.array([2 / 3, 1 / 3]) if cross.cross_type == "risib" and name == cross.x_chromosome else 0.5
-        # On a sib-mated X two thirds come from the strain of the founding female, which may be either.
-        observed = own[:, [AA, AB if cross.cross_type == "bc" else BB]]
-        tests.append((observed[:, ::-1] if observed[:, 1].sum() > observed[:, 0].sum() else observed, shares))
-    statistic, df = np.zeros(len(own)), np.zeros(len(own))
-    for observed, shares in tests:
-        expected = observed.sum(axis=1, keepdims=True) * shares
-        statistic += ((observed - expected) ** 2 / np.maximum(expected, 1e-9)).sum(axis=1)
-        df += (observed.shape[1] - 1) * observed.any(axis=1)
-    unusable = name == cross.x_chromosome and bool(cross.x_problem)
-    return np.where((df > 0) & (not unusable), chdtrc(np.maximum(df, 1), statistic), np.nan)
+        yield counts[:, [AA, AB if cross.cross_type == "bc" else BB]], (0.5, 0.5)
 
 
-def _check_calls(cross: Cross, distortion_p: Floats, individual_missing: Floats, notes: Notes) -> None:
-    distorted = np.flatnonzero(distortion_p < 0.05 / len(distortion_p))
-    if len(distorted) > 0.5 * len(distortion_p):
-        notes.warn(
-            f"{len(distorted):,} of {len(distortion_p):,} markers depart from the ratios of the cross type "
-            f"({CROSS_TYPES[cross.cross_type]}). The cross type or the genotype codes may be wrong."
-        )
-    elif len(distorted):
+def _note_distortion(cross: Cross, distortion_p: Floats, notes: Notes) -> None:
+    """Name the distorted markers, unless the cross type itself is in doubt."""
+    distorted = np.flatnonzero(distortion_p < DISTORTION_LEVEL / len(distortion_p))
+    if len(distorted) and not any(note.endswith(CHECK_CROSS_TYPE) for note in notes):
         notes.warn(
             f"Segregation is distorted at {counted(len(distorted), 'marker')}: "
             f"{listing(cross.markers[i] for i in distorted)}."
-        )
-    if len(untyped := np.flatnonzero(individual_missing == 1)):
-        notes.warn(
-            f"No calls at all for {counted(len(untyped), 'individual')}: {listing(cross.ids[i] for i in untyped)}."
-        )
-    if cross.x_problem:
-        notes.warn(f"Chromosome {cross.x_chromosome} cannot be analysed: {cross.x_problem}")
-
-
-def _check_map(cross: Cross, notes: Notes) -> None:
-    """Compare the map's length with what cM usually are, and with the crossovers that the calls show."""
-    longest = max(np.ptp(cross.positions_cm[marker_rows(cross, name)]) for name in cross.chromosomes)
-    if longest > 1000:
-        notes.warn(
-            f"The longest chromosome is {longest:,.0f} long. Positions must be in cM, and these look like base pairs."
-        )
-        return
-    if 0 < longest < 5:
-        notes.warn(
-            f"The longest chromosome is only {longest:.2g} long. Positions must be in cM, and these may be in Morgans."
-        )
-    seen = expected = 0.0
-    for name in (name for name in cross.chromosomes if name != cross.x_chromosome):
-        rows = marker_rows(cross, name)
-        left, right = cross.calls[rows][:-1], cross.calls[rows][1:]
-        both = (left != NO_CALL) & (left <= BB) & (right != NO_CALL) & (right <= BB)
-        r = recombination(np.diff(cross.positions_cm[rows]), cross.grid.map_function, cross.cross_type, False)
-        seen += np.count_nonzero(both & (left != right))
-        expected += both.sum(axis=1) @ (2 * r - 1.5 * r * r if cross.cross_type == "f2" else r)
-    if max(seen, expected) > 100 and not 0.6 < seen / max(expected, 1e-9) < 1.6:
-        notes.warn(
-            f"Neighbouring markers differ {seen:,.0f} times, where the map and the cross type predict {expected:,.0f}. "
-            "The map's units or order, or the cross type, may be wrong; or there are many typing errors."
         )

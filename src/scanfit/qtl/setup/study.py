@@ -10,16 +10,16 @@ from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.genome import build_genome
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.reading.files import as_cross
+from scanfit.qtl.setup.checks import check_cross, check_design, reading_notes
 from scanfit.qtl.setup.sample import Shuffles, draw_sample, n_locus_columns
 from scanfit.qtl.significance import permutation_seed
 from scanfit.runtime.arrays import Floats
-from scanfit.runtime.errors import Notes
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import Workers, workers_for
 
 
 class Study:
-    """A cross, a trait and the options, checked."""
+    """A cross, a trait and the options, checked. The genome is that of `chromosomes`, by default all."""
 
     def __init__(
         self,
@@ -30,12 +30,19 @@ class Study:
         perms: int = 0,
         seed: int | None = None,
         merge_ties: bool = False,
+        *,
+        chromosomes: Sequence[str] | None = None,
     ) -> None:
-        self.cross, self.trait = as_cross(cross), trait
-        self.design, self.grid = design or Design(), grid or self.cross.grid
-        self.notes = Notes(self.cross.notes)
+        self.cross = as_cross(cross)
+        self.trait = trait
+        self.design = design or Design()
+        self.grid = grid or self.cross.grid
+        self.notes = reading_notes(self.cross, self.design, chromosomes)
         self.sample, self.values = draw_sample(self.cross, trait, self.design, self.notes)
-        self.genome = build_genome(self.cross, self.grid, self.notes, merge_ties)
+        check_cross(self.cross, self.grid, self.notes, individuals=self.sample.rows, chromosomes=chromosomes)
+        check_design(self.cross, [trait], self.design, self.sample.rows, self.notes)
+        used = self.cross if chromosomes is None else self.cross.select(chromosomes)
+        self.genome = build_genome(used, self.grid, self.notes, merge_ties)
         self.sex_linked = any(part.sex_linked for part in self.genome)
         self.shuffles = Shuffles(perms, permutation_seed(perms, seed), self.sex_linked)
 
@@ -47,7 +54,9 @@ class Study:
         """Refuse a model that could have as many parameters as there are individuals."""
         genome = genome or self.genome
         per_locus, per_interaction = n_locus_columns(self.sample, genome)
-        what = f"{n_loci} {'locus' if n_loci == 1 else 'loci'}" + " with interactions" * bool(n_interactions)
+        what = "1 locus" if n_loci == 1 else f"{n_loci} loci"
+        if n_interactions:
+            what += " with interactions"
         self.sample.require_room(
             self.trait,
             any(part.sex_linked for part in genome),
