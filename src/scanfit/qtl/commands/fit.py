@@ -7,14 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from scanfit.io.numbers import number
-from scanfit.io.output import Columns, PathLike, records, text_table
+from scanfit.io.output import Columns, PathLike, plain, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes
 from scanfit.qtl.cross import Cross, chromosome_name
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.genome import x_error
+from scanfit.qtl.models.fitqtl import Fitqtl
 from scanfit.qtl.models.regression import DropOne, Estimates, Means, Regression
 from scanfit.qtl.options import Design, Grid
+from scanfit.qtl.reading.files import as_cross
 from scanfit.qtl.searching.wiring import Interactions, parse_interactions
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, Ints
@@ -39,6 +41,10 @@ class FitResult(Result):
         Pairs of loci, numbered from 1.
     estimates, drop_one, means
         The effects; the loss on dropping each term; and the predicted mean of each genotype.
+    fitqtl
+        R/qtl's `lod` and `percent`, which count the covariates in, and its `drop_df`, `drop_lod` and
+        `drop_percent` for the terms of `drop_one`. They differ from ours only with covariates or X.
+        None in a result that was stored without them.
     """
 
     kind: ClassVar[str] = "qtl.fit"
@@ -57,6 +63,7 @@ class FitResult(Result):
     estimates: Estimates
     drop_one: DropOne
     means: Means
+    fitqtl: Fitqtl | None = None
 
     @property
     def loci(self) -> list[dict[str, Any]]:
@@ -98,6 +105,36 @@ class FitResult(Result):
             "drop_one": records(self._drop_one()),
         }
 
+    def _fitqtl_drops(self, theirs: Fitqtl) -> Columns:
+        return {
+            "term": self.drop_one.terms,
+            "df": theirs.drop_df,
+            "lod": theirs.drop_lod,
+            "percent": theirs.drop_percent,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        found = super().to_dict()
+        if theirs := self.fitqtl:
+            drops = records(self._fitqtl_drops(theirs))
+            found["fitqtl"] = plain({"lod": theirs.lod, "percent": theirs.percent, "drop_one": drops})
+        return found
+
+    def _fitqtl_text(self) -> str:
+        """Those of R/qtl's figures that are not among ours."""
+        theirs = self.fitqtl
+        if theirs is None:
+            return ""
+        same_drops = np.allclose([theirs.drop_lod, theirs.drop_percent], [self.drop_one.lod, self.drop_one.percent])
+        if same_drops and np.allclose([theirs.lod, theirs.percent], [self.lod, self.percent]):
+            return ""
+        figures = f"LOD {theirs.lod:.3f}, {theirs.percent:.1f}% of the variance"
+        if same_drops:
+            return f"\n\nWith the covariates counted in, as by R/qtl's fitqtl: {figures}"
+        table = text_table(self._fitqtl_drops(theirs), {"lod": ".3f"})
+        return f"\n\nAs R/qtl's fitqtl counts covariates, sex and direction: {figures}\n{table}"
+
     def _heading(self) -> str:
         loci = "1 locus" if len(self.chromosomes) == 1 else f"{len(self.chromosomes)} loci"
         size = loci + (f" and {counted(len(self.interactions), 'interaction')}" if len(self.interactions) else "")
@@ -108,7 +145,7 @@ class FitResult(Result):
             return self._heading()
         dropped = text_table(self._drop_one(), {"ss": ".6g", "lod": ".3f", "p": ".3g"})
         effects = text_table(self._effects(), {"estimate": ".5g", "se": ".4g"})
-        return f"{self._heading()}\n\nDropping one term at a time\n{dropped}\n\nEffects\n{effects}"
+        return f"{self._heading()}\n\nDropping one term at a time\n{dropped}\n\nEffects\n{effects}{self._fitqtl_text()}"
 
 
 def fit(
@@ -132,11 +169,14 @@ def fit(
 
     The other parameters are those of `scan`.
     """
-    study = Study(cross, trait, design, grid)
-    wanted = [item.strip() for item in at.split(",")] if isinstance(at, str) else at
-    loci = [_locate(study, item) for item in wanted]
-    if not loci:
+    cross = as_cross(cross)
+    items = [item.strip() for item in at.split(",")] if isinstance(at, str) else at
+    wanted = [_parse_locus(cross, item) for item in items]
+    if not wanted:
         raise InputError("Give at least one locus.")
+    study = Study(cross, trait, design, grid, chromosomes=[name for name, _ in wanted])
+    parts = {part.name: part for part in study.genome}
+    loci = [(parts[name], _place(parts[name], where)) for name, where in wanted]
     if len({(part.name, place) for part, place in loci}) < len(loci):
         raise InputError("A locus is given twice.")
     pairs = parse_interactions(interactions, len(loci))
@@ -145,18 +185,22 @@ def fit(
     return FitResult(**study.common(at=at, interactions=interactions), **fields)
 
 
-def _locate(study: Study, locus: str | tuple[str | int, float]) -> tuple[Chromosome, float]:
-    cross, position = study.cross, None
+def _parse_locus(cross: Cross, locus: str | tuple[str | int, float]) -> tuple[str, str | float]:
+    """Its chromosome, and its marker or its position."""
+    where: str | float | None
     if not isinstance(locus, str):
-        name, position = str(locus[0]), float(locus[1])
+        name, where = str(locus[0]), float(locus[1])
     elif locus in cross.markers:
-        name = cross.marker_chromosomes[cross.markers.index(locus)]
+        name, where = cross.marker_chromosomes[cross.markers.index(locus)], locus
     else:
         name, _, text = locus.rpartition("@")
-        if not name or (position := number(text)) is None:
+        if not name or (where := number(text)) is None:
             raise InputError(f"'{locus}' is neither a marker nor a chromosome and a position, such as 4@29.5.")
     name = chromosome_name(cross, name)
-    part = next((part for part in study.genome if part.name == name), None)
-    if part is None:
+    if cross.x_problem and name in cross.x_chromosomes:
         raise x_error(cross)
-    return part, float(np.flatnonzero(part.markers == locus)[0]) if position is None else part.place_of(position)
+    return name, where
+
+
+def _place(part: Chromosome, where: str | float) -> float:
+    return float(np.flatnonzero(part.markers == where)[0]) if isinstance(where, str) else part.place_of(where)

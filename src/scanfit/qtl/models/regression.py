@@ -3,20 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scanfit.io.store import axes
 from scanfit.qtl.cross import INBRED
 from scanfit.qtl.genetics.chromosome import Chromosome
+from scanfit.qtl.models.fitqtl import as_fitqtl
 from scanfit.qtl.searching.wiring import Pairs, as_array
 from scanfit.qtl.setup.sample import LEAST_UNEXPLAINED, lod_of, orthonormal
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import listing
 
-_CLOSE_CM = 20.0
+_CLOSE_CM = 20.0  # fewer than a sixth of the gametes recombine between loci that are closer
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Estimates:
     errors: Floats = axes("term", units="trait")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class DropOne:
     """What the model loses without each term. A locus or a covariate takes its interactions with it."""
 
@@ -79,11 +80,19 @@ class _Locus:
         self.scores = scores
 
 
+class _Factor(NamedTuple):
+    """A "locus" with one of its scores, a "covariate" or a "group", by its number."""
+
+    kind: str
+    number: int
+    score: int = 0
+
+
 @dataclass(frozen=True)
 class _Column:
-    """A product of factors. Each is ("locus", j, score), ("covariate", c, 0) or ("group", g, 0)."""
+    """A product of factors."""
 
-    factors: tuple[tuple[str, int, int], ...]
+    factors: tuple[_Factor, ...]
 
     def loci(self) -> tuple[int, ...]:
         return tuple(number for kind, number, _ in self.factors if kind == "locus")
@@ -91,7 +100,9 @@ class _Column:
 
 class Regression:
     def __init__(self, study: Study, loci: Sequence[tuple[Chromosome, float]], pairs: Pairs, sex_linked: bool) -> None:
-        self.study, self.sample, self.pairs = study, study.sample, pairs
+        self.study = study
+        self.sample = study.sample
+        self.pairs = pairs
         study.residual(sex_linked)  # refuses a constant trait
         self.loci = [_Locus(study, *locus) for locus in loci]
         self.groups = list(self.sample.groups)[1:] if sex_linked else []
@@ -106,14 +117,17 @@ class Regression:
         self.df_error = self.sample.n - int(self.kept.sum())
 
     def _list_columns(self) -> list[_Column]:
-        labels = self.sample.labels
-        layers = [(), *((("covariate", c, 0),) for c in range(self.sample.n_interactive))]
-        scores = [[(("locus", j, s),) for s in range(len(locus.suffixes))] for j, locus in enumerate(self.loci)]
-        crossed = [[a + b for b, a in product(scores[k], scores[j])] for j, k in self.pairs]
-        groups = [[(("group", g, 0),) for g in range(len(self.groups))]]
-        terms = [[(), *((("covariate", c, 0),) for c in range(len(labels)))]]
-        terms += [[factors + layer for layer in layers for factors in term] for term in groups + scores + crossed]
-        return [_Column(factors) for term in terms for factors in term]
+        """The mean and the covariates; then each group, locus and pair, alone and times each interactive covariate."""
+        covariates = [(_Factor("covariate", c),) for c in range(len(self.sample.labels))]
+        groups = [(_Factor("group", g),) for g in range(len(self.groups))]
+        loci = [[(_Factor("locus", j, s),) for s in range(len(own.suffixes))] for j, own in enumerate(self.loci)]
+        pairs = [[first + second for second in loci[k] for first in loci[j]] for j, k in self.pairs]
+        layers = [(), *covariates[: self.sample.n_interactive]]
+        products = [(), *covariates]
+        terms: list[Sequence[tuple[_Factor, ...]]] = [groups, *loci, *pairs]
+        for term in terms:
+            products += [factors + layer for layer in layers for factors in term]
+        return [_Column(factors) for factors in products]
 
     def _factor(self, kind: str, number: int, score: int, standardised: bool = False) -> Floats:
         if kind == "locus":
@@ -151,7 +165,7 @@ class Regression:
         terms = [(locus.label, [j in column.loci() for column in self.columns]) for j, locus in enumerate(self.loci)]
         terms += [(self._pair_name(pair), [column.loci() == pair for column in self.columns]) for pair in self.pairs]
         for name in dict.fromkeys(self.sample.sources):
-            own = {("covariate", c, 0) for c, source in enumerate(self.sample.sources) if source == name}
+            own = {_Factor("covariate", c) for c, source in enumerate(self.sample.sources) if source == name}
             terms.append((name, [bool(own.intersection(column.factors)) for column in self.columns]))
         fits = [self._fit(~np.array(dropped)) for _, dropped in terms]
         df = np.array([self.kept.sum() - kept.sum() for _, kept in fits], np.int64)
@@ -159,13 +173,13 @@ class Regression:
         f = ss / np.where(df > 0, df, np.nan) / (self.rss / self.df_error)
         lod = lod_of(self.rss / (self.rss + ss), self.sample.n)
         return DropOne(
-            tuple(name for name, _ in terms),
-            df,
-            ss,
-            lod,
-            100 * ss / self.total_ss,
-            f,
-            fdtrc(df, self.df_error, f),
+            terms=tuple(name for name, _ in terms),
+            df=df,
+            ss=ss,
+            lod=lod,
+            percent=100 * ss / self.total_ss,
+            f=f,
+            p=fdtrc(df, self.df_error, f),
         )
 
     def _pair_name(self, pair: tuple[int, ...]) -> str:
@@ -174,34 +188,47 @@ class Regression:
     def _means(self, values: Floats, spread: Floats) -> Means:
         """`spread @ spread.T` is the covariance of the estimates."""
         columns = [column for column, kept in zip(self.columns, self.kept, strict=True) if kept]
-        rows: list[tuple[str, str, str, float, float]] = []
+        terms, firsts, seconds, means, errors = [], [], [], [], []
         for term in [*((j,) for j in range(len(self.loci))), *self.pairs]:
-            for classes in product(*(self.loci[j].classes.items() for j in term)):
-                groups = {group for _, (_, group) in classes if group}
-                if len(groups) > 1:
+            for genotypes in product(*(self.loci[j].classes for j in term)):
+                fixed = self._factors_of(term, genotypes)
+                if fixed is None:
                     continue
-                fixed = {
-                    ("locus", j, s): x
-                    for j, (_, (code, _)) in zip(term, classes, strict=True)
-                    for s, x in enumerate(code)
-                }
-                fixed |= {("group", g, 0): float(name in groups) for g, name in enumerate(self.groups) if groups}
-                x = np.array(
-                    [
-                        np.prod([fixed[f] if f in fixed else self._factor(*f).mean() for f in column.factors])
-                        for column in columns
-                    ]
-                )
-                first, second = [*(name for name, _ in classes), ""][:2]
-                rows.append((self._pair_name(term), first, second, x @ values, float(np.linalg.norm(x @ spread))))
-        terms, firsts, seconds, means, errors = zip(*rows, strict=True) if rows else ((),) * 5
-        return Means(terms, firsts, seconds, np.array(means), np.array(errors))
+                x = np.array([self._typical_value(column, fixed) for column in columns])
+                terms.append(self._pair_name(term))
+                firsts.append(genotypes[0])
+                seconds.append(genotypes[1] if len(term) == 2 else "")
+                means.append(x @ values)
+                errors.append(np.linalg.norm(x @ spread))
+        return Means(
+            terms=tuple(terms),
+            first=tuple(firsts),
+            second=tuple(seconds),
+            values=np.array(means),
+            errors=np.array(errors),
+        )
+
+    def _factors_of(self, term: tuple[int, ...], genotypes: Sequence[str]) -> dict[_Factor, float] | None:
+        """The factors that these genotypes fix; or None if they belong to different groups on X."""
+        fixed: dict[_Factor, float] = {}
+        groups = set()
+        for j, genotype in zip(term, genotypes, strict=True):
+            scores, group = self.loci[j].classes[genotype]
+            fixed |= {_Factor("locus", j, s): score for s, score in enumerate(scores)}
+            if group:
+                groups.add(group)
+        if groups:
+            fixed |= {_Factor("group", g): float(name in groups) for g, name in enumerate(self.groups)}
+        return fixed if len(groups) <= 1 else None
+
+    def _typical_value(self, column: _Column, fixed: dict[_Factor, float]) -> float:
+        return float(np.prod([fixed[f] if f in fixed else self._factor(*f).mean() for f in column.factors]))
 
     def _advise(self, estimates: Estimates) -> None:
         notes = self.study.notes
         if lost := [name for name, kept in zip(estimates.terms, self.kept, strict=True) if not kept]:
             notes.warn(f"These terms add nothing to the ones before them, and have no estimate: {listing(lost)}.")
-        first = [self.columns.index(_Column((("locus", j, 0),))) for j in range(len(self.loci))]
+        first = [self.columns.index(_Column((_Factor("locus", j),))) for j in range(len(self.loci))]
         for j, k in zip(*np.triu_indices(len(self.loci), 1), strict=True):
             a, b = self.loci[j], self.loci[k]
             close = a.chromosome is b.chromosome and abs(a.position_cm - b.position_cm) < _CLOSE_CM
@@ -236,4 +263,11 @@ class Regression:
             "estimates": estimates,
             "drop_one": self._drop_one(),
             "means": self._means(fitted, spread),
+            "fitqtl": as_fitqtl(
+                self.sample,
+                self.study.values,
+                [locus.scores for locus in self.loci],
+                [locus.chromosome.sex_linked for locus in self.loci],
+                self.pairs,
+            ),
         }
