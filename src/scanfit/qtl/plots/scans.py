@@ -11,11 +11,15 @@ from scanfit.io.result import draws
 from scanfit.qtl.commands.scan import ScanResult
 from scanfit.qtl.commands.scan2 import Scan2Result
 from scanfit.qtl.commands.scan_traits import TraitsResult
-from scanfit.qtl.commands.summary import SummaryResult
+from scanfit.qtl.commands.summary import DISTORTION_LEVEL, SummaryResult
 from scanfit.qtl.genetics.genome import boundaries
 from scanfit.runtime.arrays import Array, Floats
 
 _MOST_PIXELS = 700
+_MOST_NAMED_TRAITS = 30  # whose names fit beside the picture
+_AXIS_CHARACTERS = 110  # that fit side by side along the genome, at the size of its labels
+_AXIS_LINES = 60  # that fit one above the other, or turned upright
+_LONGEST_LABEL = 20  # characters; longer ones would take the room of the picture
 
 
 class _Genome:
@@ -34,9 +38,24 @@ class _Genome:
         if len(self.spans) == 1:
             axis.set_label_text(f"Position on chromosome {self.names[0]} (cM)")
         else:
-            axis.set_ticks([(low + high) / 2 for low, high in self.ends], self.names, fontsize=8)
+            self._label_chromosomes(axis)
             axis.set_tick_params(length=0)
             axis.set_label_text("Chromosome")
+
+    def _label_chromosomes(self, axis: Axis) -> None:
+        """Turn the names upright if they would overprint, and leave out those that still would."""
+        centres = np.array([(low + high) / 2 for low, high in self.ends])
+        labels = [name if len(name) <= _LONGEST_LABEL else f"…{name[1 - _LONGEST_LABEL :]}" for name in self.names]
+        length = self.x[-1] - self.x[0]
+        widths = np.array([len(label) for label in labels]) * length / _AXIS_CHARACTERS
+        horizontal = axis.axis_name == "x"  # type: ignore[attr-defined]
+        side_by_side = horizontal and (np.diff(centres) >= (widths[1:] + widths[:-1]) / 2).all()
+        shown = [0]
+        for number in range(1, len(labels)):
+            if side_by_side or centres[number] - centres[shown[-1]] >= length / _AXIS_LINES:
+                shown.append(number)
+        rotation = 90 if horizontal and not side_by_side else 0
+        axis.set_ticks(centres[shown], [labels[number] for number in shown], fontsize=8, rotation=rotation)
 
     def decorate(self, axes: Axes) -> None:
         for low, high in self.ends[1::2]:
@@ -106,13 +125,11 @@ def draw_pairs(figure: Figure, result: Scan2Result) -> None:
 @draws(TraitsResult)
 def draw_traits(figure: Figure, result: TraitsResult) -> None:
     figure.set_size_inches(10, 5.5)
-    axes, genome, peaks = (
-        figure.subplots(),
-        _Genome(result.chromosomes, result.positions_cm),
-        result.peak_table,
-    )
+    axes = figure.subplots()
+    genome = _Genome(result.chromosomes, result.positions_cm)
+    peaks = result.peak_table
     order = np.argsort(peaks.lod)
-    few = len(result.traits) <= 30
+    few = len(result.traits) <= _MOST_NAMED_TRAITS
     x, y = genome.x[peaks.point[order]], peaks.trait[order] + 1
     dots = axes.scatter(
         x,
@@ -139,6 +156,6 @@ def draw_summary(figure: Figure, result: SummaryResult) -> None:
     top.set(ylabel="Missing calls (%)", title="Markers")
     bottom.plot(genome.x, -np.log10(np.maximum(result.distortion_p, 1e-300)), ".", markersize=4)
     bottom.set_ylabel("Segregation distortion, -log10 p")
-    draw_threshold(bottom, -np.log10(0.05 / len(result.markers)))
+    draw_threshold(bottom, -np.log10(DISTORTION_LEVEL / len(result.markers)))
     for axes in (top, bottom):
         genome.decorate(axes)
