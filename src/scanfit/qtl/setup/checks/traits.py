@@ -23,7 +23,8 @@ _LEAST_LEVELS = 8  # a trait with fewer other values is a score, of which 0 and 
 # The gap from a wild value to the nearest other, in ranges of the others. A sample's range is about five
 # standard deviations; a long tail also leaves such a gap at times, but does not end on a code.
 _CODE_GAP = 1.0
-_COUNT_GAP = 2.0  # for a lone 9 or 99 at the end of a tail of counts, which may well land on it
+_COUNT_GAP = 5.0  # for a lone small code, such as 9 or 99, on which a tail of counts may well end
+_SMALL_CODE = 100
 _OTHER_GAP = 10.0
 _MOST_SUGGESTED = 3  # values for --na, in one message
 _LEAST_VALUES = 10  # fewer have no range to speak of
@@ -96,7 +97,7 @@ def _wild_values(levels: Floats, counts: Ints, codes: frozenset[float], ranked: 
     whole = bool((levels == np.round(levels)).all())
     wild = [i for i in range(first) if low - values[i] > _CODE_GAP * (high - low) or values[i] < 0 <= low]
     for i in range(last + 1, len(values)):
-        gap = _COUNT_GAP if whole and counts[i] == 1 else _CODE_GAP
+        gap = _COUNT_GAP if whole and counts[i] == 1 and values[i] <= _SMALL_CODE else _CODE_GAP
         if values[i] - high > gap * (high - low):
             wild.append(i)
     if last - first >= _LEAST_LEVELS:
