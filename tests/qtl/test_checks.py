@@ -99,6 +99,12 @@ def test_only_what_bears_on_the_run(tmp_path):
     assert "--na -99" in scanned(build(traits={"wild": wild}), design=qtl.Design(covar="wild"))[0]
 
 
+def test_notes_on_x_of_a_cross_stored_without_their_subjects():
+    note = "Warning: Sex is not given: took all individuals as female on X."
+    cross = replace(build(), notes=(note,), note_subjects=None)
+    assert scanned(cross) == [note] and not scanned(cross.select(skip="X"))
+
+
 def test_one_line_covers_all_traits():
     values = np.random.default_rng(1).normal(10, 1, (900, 100))
     values[:300, 5], values[300:500] = -99, values[300:500] > 10

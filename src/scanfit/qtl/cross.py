@@ -164,7 +164,12 @@ class Cross:
 
 
 def note_subjects(cross: Cross) -> dict[str, dict[str, list[str]]]:
-    return dict(json.loads(cross.note_subjects or "{}"))
+    if cross.note_subjects is not None:
+        return dict(json.loads(cross.note_subjects))
+    # A cross that was stored without them: its notes about X are known by their words.
+    signs = (" on X", f"Left out chromosome {cross.x_chromosome}:")
+    about_x = [note for note in cross.notes if cross.x_chromosome and any(sign in note for sign in signs)]
+    return {note: {"chromosomes": [cross.x_chromosome], "covariates": []} for note in about_x}
 
 
 def notes_on(
