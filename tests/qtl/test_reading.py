@@ -129,12 +129,15 @@ def test_faults_are_named_with_their_place(write, row, column, value, message):
         qtl.read_cross(write(rows))
 
 
-def test_a_stray_word_is_named_when_its_column_is_used(write):
+@pytest.mark.parametrize("word", ["dead", "#DIV/0!"])
+def test_a_stray_word_is_named_when_its_column_is_used(write, tmp_path, word):
     rows = rows_of(simulated())
-    rows[9][1] = "dead"
-    with pytest.raises(InputError, match="line 10, has 'dead'"):
+    rows[9][1] = word
+    with pytest.raises(InputError, match=f"line 10, has '{word}'"):
         qtl.scan(write(rows), "y")
-    assert qtl.scan(qtl.read_cross(write(rows), na=["dead"]), "y").n == 59
+    qtl.prepare(write(rows), tmp_path / "cross.h5")
+    for source in (write(rows), tmp_path / "cross.h5"):
+        assert qtl.scan(qtl.read_cross(source, na=[word]), "y").n == 59
 
 
 @pytest.mark.parametrize("codes", [("AC", "AD", "BC", "BD"), "ABCD", "1234"])

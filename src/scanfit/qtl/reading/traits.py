@@ -140,10 +140,11 @@ def typed_traits(columns: Mapping[str, Column], missing: MissingValues, n_indivi
             values[name] = parsed
             continue
         texts[name] = missing.of(name).labels(column.cells)
-        words = (i for i, cell in enumerate(texts[name]) if cell not in MISSING)
-        row = next((i for i in words if number(texts[name][i], column.decimal) is None), 0)
+        gaps = MISSING | missing.of(name).named
+        words = (i for i, cell in enumerate(column.cells) if cell not in gaps and number(cell, column.decimal) is None)
+        row = next(words, 0)
         place = f"line {column.lines[row]}" if column.lines else f"row {row + 1}"
-        origins.append(f"{column.file}, {place}, has '{texts[name][row]}'")
+        origins.append(f"{column.file}, {place}, has '{column.cells[row]}'")
     return Traits(
         names=tuple(values),
         values=np.array(list(values.values()), float).reshape(len(values), n_individuals),
@@ -157,8 +158,8 @@ def without_missing(traits: Traits, missing: MissingValues, n_individuals: int) 
     """Stored traits, with more spellings of a missing value. A column of text may thus turn out to hold numbers."""
     spoilt = {
         name: Column(cells.tolist(), "the prepared cross", decimal=BOTH)
-        for name, cells in zip(traits.text_names, traits.texts, strict=True)
-        if missing.of(name).named.intersection(cells)
+        for name, cells, origin in zip(traits.text_names, traits.texts, traits.text_origins, strict=True)
+        if any(spelling in cells or origin.endswith(f" has '{spelling}'") for spelling in missing.of(name).named)
     }
     values = [missing.of(name).blanked(own) for name, own in zip(traits.names, traits.values, strict=True)]
     kept = replace(traits, values=np.reshape(values, traits.values.shape))
