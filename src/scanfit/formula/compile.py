@@ -4,15 +4,12 @@ Each set of formulas becomes a module in the cache folder, named by the hash of 
 second process finds the module and its machine code there, and compiles nothing.
 """
 
-import hashlib
-import importlib.machinery
+import linecache
 import pickle
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -22,10 +19,10 @@ from numba import types
 
 from scanfit.formula.generate import generate
 from scanfit.formula.parse import Term
-from scanfit.io.output import replacing
+from scanfit.runtime import cache as disk
 from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.errors import InputError
-from scanfit.runtime.jit import c_function, cache_root, inline, kernel
+from scanfit.runtime.fingerprints import digest, module_fingerprint
+from scanfit.runtime.jit import c_function, inline, kernel
 from scanfit.runtime.pointers import call
 
 _POINTER = types.CPointer(types.float64)
@@ -154,19 +151,20 @@ def _compile(outputs: tuple[Term, ...], n_inputs: int, n_parameters: int, varyin
         n_parameters,
         varying,
     )
-    digest = hashlib.sha256(repr(structure).encode() + Path(__file__).with_name("generate.py").read_bytes()).hexdigest()
-    name, path, source = f"scanfit_formula_{digest[:24]}", None, None
-    with suppress(OSError, RuntimeError):
-        (cache_root() / "formulas").mkdir(parents=True, exist_ok=True)
-        path = cache_root() / "formulas" / f"{name}.py"
-    if path is None or not path.is_file():
-        source = generate(outputs, n_inputs, n_parameters, varying)
-        with suppress(InputError, TypeError), replacing(path) as draft:  # type: ignore[arg-type]
-            draft.write_text(source)
-    module = sys.modules[name] = ModuleType(name)
-    if path is not None and path.is_file():
-        importlib.machinery.SourceFileLoader(name, str(path)).exec_module(module)
-    else:
-        exec(source or "", vars(module))  # our own generated text, where it cannot be saved
+    name = f"scanfit_formula_{digest(structure, module_fingerprint(generate.__code__.co_filename))}"
+    source = disk.read(f"formulas/{name}")
+    if source is None:
+        source = generate(outputs, n_inputs, n_parameters, varying).encode()
+        disk.write(f"formulas/{name}", source)
+    module = _as_module(name, source.decode())
     recipe = _compile, (outputs, n_inputs, n_parameters, varying)
     return pointwise(c_function(module.evaluate, SIGNATURE, allocates=False), len(outputs), module.PATTERN, recipe)
+
+
+def _as_module(name: str, source: str) -> ModuleType:
+    """The source is our own generated text. Its machine code is cached under the hash of what `linecache` holds."""
+    file = f"{name}.py"
+    linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
+    module = sys.modules[name] = ModuleType(name)
+    exec(compile(source, file, "exec"), vars(module))
+    return module
