@@ -4,12 +4,15 @@ import math
 from contextlib import suppress
 from pathlib import Path
 
+from scanfit.runtime.cores import control_groups
 from scanfit.runtime.errors import InputError
 
-_NEGLIGIBLE = 3e7
+_NEGLIGIBLE = 3e7  # bytes: less than Python and its libraries take, so not worth asking the system about
+# For each version of control groups: the file with the limit, and the count of memory that is in use.
+_GROUP_FIELDS = {1: ("memory.limit_in_bytes", "total_rss "), 2: ("memory.max", "anon ")}
 
 
-def _field(file: str, name: str) -> float:
+def _field(file: str | Path, name: str) -> float:
     return float(Path(file).read_text().partition(name)[2].split()[0])
 
 
@@ -21,21 +24,11 @@ def free_memory() -> float:
         for limit, used in (("Max address space", "VmSize:"), ("Max data size", "VmData:")):
             with suppress(ValueError):
                 free.append(_field("/proc/self/limits", limit) - 1024 * _field("/proc/self/status", used))
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            root, limit, used = _GROUPS.get(controllers, ("", "", ""))
-            for folder in (Path(path), *Path(path).parents) if root else ():
-                with suppress(OSError, ValueError, IndexError):
-                    own = f"{root}{folder}"
-                    free.append(float(Path(own, limit).read_text()) - _field(f"{own}/memory.stat", used))
+    for version, folder in control_groups("memory"):
+        limit, used = _GROUP_FIELDS[version]
+        with suppress(OSError, ValueError, IndexError):
+            free.append(float((folder / limit).read_text()) - _field(folder / "memory.stat", used))
     return max(min(free), 0.0)
-
-
-# For each version of control groups: their folder, the file with the limit, and the count of memory that is in use.
-_GROUPS = {
-    "": ("/sys/fs/cgroup", "memory.max", "anon "),
-    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss "),
-}
 
 
 def require_memory(size: float, what: str, way_out: str) -> None:

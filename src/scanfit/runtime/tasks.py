@@ -32,17 +32,17 @@ def _claim(_: Any, counter: Any) -> Any:
     return types.int64(counter), generate
 
 
+@kernel
+def take_tasks(address: int, data: int, finished: Floats, pulse: Ints, claimed: Ints) -> None:
+    """Take the next task that no thread has claimed, until none is left."""
+    number = _claim(claimed)
+    while number < len(finished) and pulse[STOP] == 0:
+        finished[number] = call(address, data, (number, pulse))
+        number = _claim(claimed)
+
+
 @driver
 def run_tasks(address: int, data: int, finished: Floats, pulse: Ints, threads: int, claimed: Ints) -> None:
     """Each thread takes the next task as it comes free. OpenMP would deal them out in advance, whatever they cost."""
     for _ in prange(threads):
-        number = _claim(claimed)
-        while number < len(finished) and pulse[STOP] == 0:
-            finished[number] = call(address, data, (number, pulse))
-            number = _claim(claimed)
-
-
-@kernel
-def run_tasks_in_turn(address: int, data: int, finished: Floats, pulse: Ints) -> None:
-    for number in range(len(finished)):
-        finished[number] = call(address, data, (number, pulse))
+        take_tasks(address, data, finished, pulse, claimed)

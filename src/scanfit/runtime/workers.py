@@ -1,28 +1,26 @@
 """One run's threads, progress bars, checkpoints and cluster."""
 
 import itertools
-import os
-import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
-from functools import cache
+from concurrent.futures import Future, wait
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numba
 import numpy as np
-from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from scanfit.runtime import checkpoint
+from scanfit.runtime.blas import one_blas_thread
 from scanfit.runtime.checkpoint import Journal, Outcome
+from scanfit.runtime.cores import default_threads
 from scanfit.runtime.pointers import Callback, Packed
+from scanfit.runtime.progress import Progress
 from scanfit.runtime.run import Run
-from scanfit.runtime.tasks import DONE, STOP, run_tasks, run_tasks_in_turn
+from scanfit.runtime.tasks import DONE, STOP, take_tasks
+from scanfit.runtime.threads import launch_layer, pool, start_tasks
 
 if TYPE_CHECKING:
     from scanfit.runtime.cluster import Cluster
@@ -30,7 +28,10 @@ if TYPE_CHECKING:
 Task = TypeVar("Task")
 Value = TypeVar("Value")
 
-_one_driver = threading.Lock()  # Numba's fallback threading layer aborts on concurrent callers
+_POLL_SECONDS = 0.2  # how often a waiting thread moves the progress bar
+_MOST_GROWTH = 32  # a short span says little, so it is trusted only for one that is so many times as long
+_RECOUNT_SECONDS = 2.0  # a cluster's workers come and go
+_SPANS_PER_SLOT = 3  # in flight on a cluster, so that no worker waits for the network
 
 
 class Workers:
@@ -41,49 +42,38 @@ class Workers:
     """
 
     def __init__(self, threads: int | None = None, progress: bool = False) -> None:
-        self.threads = min(threads or numba.config.NUMBA_NUM_THREADS, numba.config.NUMBA_NUM_THREADS)
+        cores = numba.config.NUMBA_NUM_THREADS
+        self.threads = min(threads, cores) if threads else default_threads(cores)
         self.journal: Journal | None = None
         self.cluster: Cluster | None = None
-        self._progress = progress
-        self._bar: tqdm[Any] | None = None
-        self._pool = _pool(self.threads, os.getpid())
+        self._progress = Progress(progress)
         self._exit = ExitStack()
-        self._calls, self._spreading = itertools.count(), False
+        self._calls = itertools.count()
+        self._spreading = False
         self._pace: tuple[Any, float] = None, 0.0  # the latest work, and how many of its items take a second
 
     def __enter__(self) -> Self:
-        self._exit.enter_context(_blas().limit(limits=1, user_api="blas"))
+        launch_layer()
+        self._exit.enter_context(one_blas_thread())
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        if self.journal:
-            self.journal.close(interrupted=failure is KeyboardInterrupt)
-        self._exit.close()
-        if self.cluster:
-            self.cluster.close()
+        with self._exit:
+            if self.cluster:
+                self._exit.callback(self.cluster.close)
+            if self.journal:
+                self.journal.close(interrupted=failure is KeyboardInterrupt)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Work that is sent to a cluster takes its workers along, and there they are the one thread of its task."""
         return Serial, ()
 
-    def stage(self, label: str, total: float | None, shown: bool = True) -> ExitStack:
+    def stage(self, label: str, total: float | None, shown: bool = True) -> AbstractContextManager[None]:
         """A context with a progress bar. Within another stage, the outer bar stays the only one."""
-        stack = ExitStack()
-        if self._progress and self._bar is None and shown:
-            layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "{desc}: {n:,} [{elapsed}]"
-            self._bar = stack.enter_context(
-                tqdm(desc=label, total=total, file=sys.stderr, leave=False, delay=0.3, bar_format=layout)
-            )
-            stack.callback(setattr, self, "_bar", None)
-        else:
-            stack.callback(setattr, self, "_bar", self._bar)
-            stack.callback(setattr, self, "_progress", self._progress)
-            self._bar, self._progress = None, False
-        return stack
+        return self._progress.stage(label, total, shown)
 
     def advance(self, amount: float) -> None:
-        if self._bar is not None:
-            self._bar.update(min(amount, self._bar.total - self._bar.n) if self._bar.total else amount)
+        self._progress.advance(amount)
 
     def map(self, function: Callable[[Task], Value], tasks: Iterable[Task]) -> Iterator[Value]:
         """`function(task)` for each task, in order, with only a few values held at a time."""
@@ -93,7 +83,7 @@ class Workers:
         running: deque[Future[Value]] = deque()
         try:
             for task in tasks:
-                running.append(self._pool.submit(function, task))
+                running.append(pool(self.threads).submit(function, task))
                 if len(running) > 2 * self.threads:
                     yield running.popleft().result()
             while running:
@@ -103,22 +93,16 @@ class Workers:
 
     def drive(self, task: Callback, job: tuple[Any, ...], count: int) -> None:
         """Run a compiled task `count` times under `prange`, while this thread minds Ctrl-C and the progress bar."""
-        address, finished, pulse = task.address(job), np.zeros(count), np.zeros(2, np.int64)
-        packed = Packed(job)
-
-        def call() -> None:
-            with _one_driver:
-                numba.set_num_threads(threads := max(min(self.threads, count), 1))
-                run_tasks(address, packed.address, finished, pulse, threads, np.zeros(1, np.int64))
-
-        future = _pool(1, os.getpid()).submit(call)
+        finished, pulse = np.zeros(count), np.zeros(2, np.int64)
+        running = start_tasks(task.address(job), Packed(job), finished, pulse, max(min(self.threads, count), 1))
         shown = 0
         try:
-            while wait([future], timeout=0.2).not_done:
+            while wait(running, timeout=_POLL_SECONDS).not_done:
                 done = max(int(pulse[DONE]), shown)
                 self.advance(done - shown)
                 shown = done
-            future.result()
+            for future in running:
+                future.result()
         finally:
             pulse[STOP] = 1
         _require_finished(finished)
@@ -139,7 +123,7 @@ class Workers:
         each of a cluster's workers once. A span has at `most` so many items, each `weight` on the bar.
         """
         most, done = most or count, 0
-        if self._spreading or not (self.journal or self.cluster or self._bar is not None):
+        if self._spreading or not (self.journal or self.cluster or self._progress.showing):
             for start in range(0, count, max(most, 1)):
                 yield (span := range(start, min(start + most, count))), work(feed(span))
             return
@@ -160,17 +144,20 @@ class Workers:
         return left[: min(max(paced, least), most)]
 
     def _note_pace(self, work: Any, span: range, seconds: float) -> None:
-        """A short span says little, so it is trusted only for one that is some times as long."""
         known = self._pace[1] if self._pace[0] == work else 0.0
-        self._pace = work, min(len(span) / max(seconds, 1e-9), max(32 * len(span) / checkpoint.INTERVAL, known))
+        trusted = max(_MOST_GROWTH * len(span) / checkpoint.INTERVAL, known)
+        self._pace = work, min(len(span) / max(seconds, 1e-9), trusted)
 
     def _here(self, work: Any, left: range, feed: Any, most: int) -> Iterator[tuple[range, Outcome]]:
         while left:
-            span, start, self._spreading = self._next_span(work, left, self.threads, most), time.perf_counter(), True
+            span = self._next_span(work, left, self.threads, most)
+            start = time.perf_counter()
+            self._spreading = True
             with self.stage("", None, shown=False):
                 outcome = work(feed(span))
+            self._spreading = False
             self._note_pace(work, span, time.perf_counter() - start)
-            left, self._spreading = left[len(span) :], False
+            left = left[len(span) :]
             yield span, outcome
 
     def _on_cluster(self, work: Any, left: range, feed: Any, most: int) -> Iterator[tuple[range, Outcome]]:
@@ -178,9 +165,9 @@ class Workers:
         running: deque[tuple[range, Any]] = deque()
         counted = slots = 0.0
         while left or running:
-            if time.monotonic() - counted > 2:  # workers come and go
+            if time.monotonic() - counted > _RECOUNT_SECONDS:
                 counted, slots = time.monotonic(), self.cluster.slots
-            while left and len(running) < 3 * slots:
+            while left and len(running) < _SPANS_PER_SLOT * slots:
                 span = self._next_span(work, left, 1, min(most, int(left.stop / (2 * slots)) + 1))
                 running.append((span, self.cluster.submit(work, feed(span))))
                 left = left[len(span) :]
@@ -203,7 +190,7 @@ class Serial(Workers):
 
     def drive(self, task: Callback, job: tuple[Any, ...], count: int) -> None:
         finished, packed = np.zeros(count), Packed(job)
-        run_tasks_in_turn(task.address(job), packed.address, finished, np.zeros(2, np.int64))
+        take_tasks(task.address(job), packed.address, finished, np.zeros(2, np.int64), np.zeros(1, np.int64))
         _require_finished(finished)
 
 
@@ -223,14 +210,3 @@ def workers_for(run: Run | None, **what: Any) -> Workers:
 
         workers.cluster = Cluster(run.executor)
     return workers
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed on the process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="scanfit")
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
