@@ -18,16 +18,17 @@ from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from scanfit._version import __version__
 from scanfit.runtime.arrays import Array
 from scanfit.runtime.errors import InputError, listing
+from scanfit.runtime.fingerprints import package_fingerprint
 from scanfit.runtime.run import Run
 
 Outcome: TypeAlias = tuple[Array, ...]
 INTERVAL = 1.0  # seconds between writes
 _FORMAT = "scanfit checkpoint 1"
 _WORTH_KEEPING = 60.0  # seconds of work, which a run without `resume` refuses to replace
-_LONGEST_LINE = 1 << 16
+_LONGEST_LINE = 1 << 16  # bytes: ours are far shorter, and a damaged file may have no line ends
+_DUE = 0.7  # of the interval: spans aim at the interval, and one that falls a little short must not wait for the next
 
 
 def _feed(digest: Any, value: Any) -> None:
@@ -57,7 +58,7 @@ def _feed(digest: Any, value: Any) -> None:
 
 
 def _identity(what: Mapping[str, Any]) -> dict[str, Any]:
-    identity = {"format": _FORMAT, "scanfit's version": __version__}
+    identity = {"format": _FORMAT, "scanfit's code": package_fingerprint()}
     for name, value in what.items():
         _feed(digest := hashlib.sha256(), value)
         identity[name] = value if name == "seed" else digest.hexdigest()[:32]
@@ -96,7 +97,8 @@ class Journal:
         self._pending: list[tuple[dict[str, Any], Outcome]] = []
         self._thread = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
-        self._kept, self._begun, self._written = 0, time.monotonic(), time.monotonic()
+        self._kept = 0  # bytes of the file that are sound
+        self._begun = self._written = time.monotonic()
         try:
             if path.exists():
                 self._examine(resume)
@@ -114,7 +116,8 @@ class Journal:
             file.seek(0)
             if (stored := _line(file)) is None:
                 return
-            self._kept, seconds = file.tell() * resume, 0.0
+            self._kept = file.tell() if resume else 0
+            seconds = 0.0
             while not resume and (entry := _line(file)):
                 seconds = entry.get("seconds", 0.0)
                 file.seek(entry.get("bytes", 0), 1)
@@ -139,10 +142,14 @@ class Journal:
             entry = _line(self._reader)
             outcome = entry and entry.get("place", [])[:3] == [call, count, done] and self._arrays(entry)
             if not (entry and outcome):
-                self._reader = self._reader.close()  # type: ignore[func-returns-value]
+                self._reader.close()
+                self._reader = None
                 return
-            self._kept, self._begun = self._reader.tell(), time.monotonic() - entry["seconds"]
-            yield range(done, done := entry["place"][3]), outcome
+            self._kept = self._reader.tell()
+            self._begun = time.monotonic() - entry["seconds"]
+            span = range(done, entry["place"][3])
+            done = span.stop
+            yield span, outcome
 
     def _arrays(self, entry: Mapping[str, Any]) -> Outcome:
         assert self._reader is not None
@@ -158,18 +165,16 @@ class Journal:
         """The outcome may be held for a second, and must not be changed meanwhile."""
         now = time.monotonic()
         self._pending.append(({"place": [call, count, span.start, span.stop], "seconds": now - self._begun}, outcome))
-        if now - self._written >= 0.7 * INTERVAL:
+        if now - self._written >= _DUE * INTERVAL:
             self._hand_over()
 
     def _hand_over(self) -> None:
         """The work goes on while another thread writes. A failure there is raised here, the next time."""
         if self._writing:
             self._writing.result()
-        self._writing, self._pending, self._written = (
-            self._thread.submit(self._write, self._pending),
-            [],
-            time.monotonic(),
-        )
+        self._writing = self._thread.submit(self._write, self._pending)
+        self._pending = []
+        self._written = time.monotonic()
 
     def _write(self, pending: list[tuple[dict[str, Any], Outcome]]) -> None:
         try:

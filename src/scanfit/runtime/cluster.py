@@ -7,10 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-from scanfit._version import __version__
+from scanfit.runtime.blas import one_blas_thread
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.fingerprints import package_fingerprint
 
 try:
     import cloudpickle
@@ -18,15 +17,16 @@ try:
 except ImportError:
     raise InputError("A scheduler needs Dask: pip install 'scanfit[cluster]'.") from None
 
-_MOST_HELD = 3
+_MOST_HELD = 3  # functions on each worker: a job alternates between a few, and each holds its data
 _held: dict[str, Any] = {}  # on a worker
 
 
 class _Shared(distributed.WorkerPlugin):  # type: ignore[misc]
     """Brings a function, with all the data that it holds, once to each worker: also to one that joins later."""
 
-    def __init__(self, work: Callable[..., Any]) -> None:
-        self.name, self.version = f"scanfit-{secrets.token_hex(8)}", __version__
+    def __init__(self, work: Callable[..., Any], run: str) -> None:
+        self.name = f"{run}-{secrets.token_hex(4)}"
+        self.version = package_fingerprint()
         try:
             self.payload = cloudpickle.dumps(work)
         except (pickle.PicklingError, TypeError, ValueError) as error:
@@ -42,18 +42,37 @@ class _Shared(distributed.WorkerPlugin):  # type: ignore[misc]
 def _perform(name: str, piece: bytes) -> tuple[bytes, float]:
     """Pieces travel as plain pickles, so that their arrays arrive writable, as kernels need them."""
     shared = _held[name]
-    if shared.version != __version__:
-        raise InputError(f"A worker has scanfit {__version__}, and this machine has {shared.version}.")
+    if shared.version != package_fingerprint():
+        raise InputError("A worker's scanfit is not the same code as this machine's. Install the same, and restart it.")
     if not hasattr(shared, "work"):
         shared.work = pickle.loads(shared.payload)
-        threadpool_limits(1, "blas")  # as in a local run, or the last bits might differ
     start = time.perf_counter()
-    return pickle.dumps(shared.work(pickle.loads(piece))), time.perf_counter() - start
+    with one_blas_thread():  # as in a local run, or the last bits might differ
+        outcome = shared.work(pickle.loads(piece))
+    return pickle.dumps(outcome), time.perf_counter() - start
+
+
+def _sweeper(run: str, owner: str) -> Any:
+    """A plugin that clears up after a client that is killed. It is local, so the scheduler needs no scanfit."""
+
+    class Sweeper(distributed.SchedulerPlugin):  # type: ignore[misc]
+        def remove_client(self, scheduler: Any, client: str) -> None:
+            async def sweep() -> None:
+                scheduler.remove_plugin(name=run)
+                for name in list(scheduler.worker_plugins):
+                    if name.startswith(run):
+                        await scheduler.unregister_worker_plugin(comm=None, name=name)
+
+            if client == owner:
+                scheduler.loop.add_callback(sweep)
+
+    return Sweeper()
 
 
 class Cluster:
     def __init__(self, executor: Any) -> None:
         self._own = not isinstance(executor, distributed.Client)
+        self._run = f"scanfit-{secrets.token_hex(8)}"
         self._names: dict[Callable[..., Any], str] = {}
         if self._own and not (isinstance(executor, str) or hasattr(executor, "scheduler_address")):
             raise InputError("The executor must be a Dask client, a Dask cluster or a scheduler's address.")
@@ -69,9 +88,12 @@ class Cluster:
 
     def submit(self, work: Callable[..., Any], piece: Any) -> Any:
         if work not in self._names:
+            shared = _Shared(work, self._run)
+            if not self._names:
+                self.client.register_plugin(_sweeper(self._run, self.client.id), self._run)
             if len(self._names) == _MOST_HELD:
                 self.client.unregister_worker_plugin(self._names.pop(next(iter(self._names))))
-            self.client.register_plugin(shared := _Shared(work), shared.name)
+            self.client.register_plugin(shared, shared.name)
             self._names[work] = shared.name
         return self.client.submit(
             _perform, self._names[work], pickle.dumps(piece), key=f"scanfit-{secrets.token_hex(12)}"
@@ -90,8 +112,10 @@ class Cluster:
         return pickle.loads(outcome), seconds
 
     def close(self) -> None:
-        with suppress(Exception):  # the scheduler may be gone
-            for name in self._names.values() if self.client.status == "running" else ():
-                self.client.unregister_worker_plugin(name)
+        if self._names and self.client.status == "running":
+            with suppress(Exception):  # the scheduler may be gone
+                for name in self._names.values():
+                    self.client.unregister_worker_plugin(name)
+                self.client.unregister_scheduler_plugin(self._run)
         if self._own:
             self.client.close()
