@@ -21,5 +21,7 @@ def load(path: "PathLike") -> "Result":
     from scanfit.io.result import load_result, stored_kind
 
     if (job := stored_kind(path).partition(".")[0]) in _JOBS:
-        import_module(f"scanfit.{job}")
+        package = import_module(f"scanfit.{job}")
+        for name in package.__all__:  # a kind of result is known once its class has been imported
+            getattr(package, name)
     return load_result(path)

@@ -15,19 +15,26 @@ at its file in `commands/`. The folders are stages, and each imports only from t
 `cross.py`, `options.py` and `significance.py` serve all stages, and import none.
 """
 
-from scanfit.qtl.commands.fit import FitResult, fit
-from scanfit.qtl.commands.prepare import Probabilities, genotype_probabilities, prepare
-from scanfit.qtl.commands.scan import ScanResult, scan
-from scanfit.qtl.commands.scan2 import Scan2Result, scan2
-from scanfit.qtl.commands.scan_traits import TraitsResult, scan_traits
-from scanfit.qtl.commands.search import SearchResult, search
-from scanfit.qtl.commands.simulate import Locus, Simulation, simulate, simulate_benchmark
-from scanfit.qtl.commands.stepwise import StepwiseResult, stepwise
-from scanfit.qtl.commands.summary import SummaryResult, summary
-from scanfit.qtl.cross import Cross
-from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.reading.arrays import cross_from_arrays
-from scanfit.qtl.reading.files import read_cross
+from typing import TYPE_CHECKING
+
+from scanfit.runtime.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from scanfit.qtl.commands.fit import FitResult, fit
+    from scanfit.qtl.commands.prepare import Probabilities, genotype_probabilities, prepare
+    from scanfit.qtl.commands.scan import ScanResult, scan
+    from scanfit.qtl.commands.scan2 import Scan2Result, scan2
+    from scanfit.qtl.commands.scan_traits import TraitsResult, scan_traits
+    from scanfit.qtl.commands.search import SearchResult, search
+    from scanfit.qtl.commands.simulate import Locus, Simulation, simulate, simulate_benchmark
+    from scanfit.qtl.commands.stepwise import StepwiseResult, stepwise
+    from scanfit.qtl.commands.summary import SummaryResult, summary
+    from scanfit.qtl.cross import Cross
+    from scanfit.qtl.options import Design, Grid
+    from scanfit.qtl.reading.arrays import cross_from_arrays
+    from scanfit.qtl.reading.files import read_cross
+else:
+    __getattr__, __dir__ = lazy_names(__name__)
 
 __all__ = [
     "Cross",
