@@ -8,7 +8,6 @@ import numpy as np
 from scanfit.ode.homotopy.arrays import System, confine
 from scanfit.ode.homotopy.descents import Descents, settle
 from scanfit.ode.homotopy.normal import Normal, assemble, clear_row, new_normal, target_row
-from scanfit.ode.homotopy.references import pointed_at, refer_to
 from scanfit.ode.homotopy.residual import (
     ERROR,
     FACTOR,
@@ -31,6 +30,7 @@ from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, leaf
 from scanfit.runtime.lanes import NARROW, load, store
 from scanfit.runtime.pointers import keep, view
+from scanfit.runtime.references import pointed_at, refer_to
 from scanfit.runtime.tasks import STOP, task
 
 _N_VECTORS = 6

@@ -8,12 +8,12 @@ import numpy as np
 from scanfit.ode.homotopy.arrays import System, confine
 from scanfit.ode.homotopy.descents import Descents, settle
 from scanfit.ode.homotopy.normal import Normal, assemble, new_normal
-from scanfit.ode.homotopy.references import pointed_at, refer_to
 from scanfit.ode.homotopy.residual import FACTOR, N_PARTS, Residuals, combined, gradient, measure, new_residuals
 from scanfit.optimize.constraints import LimitWork, new_limit_work, project
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.jit import leaf
 from scanfit.runtime.pointers import keep
+from scanfit.runtime.references import pointed_at, refer_to
 from scanfit.runtime.tasks import STOP, task
 
 _N_VECTORS = 4

@@ -11,7 +11,6 @@ import numpy as np
 
 from scanfit.formula.compile import evaluate
 from scanfit.ode.homotopy.arrays import Mesh, System, Values, new_values, start_experiment, through_start
-from scanfit.ode.homotopy.references import Referred, pointed_at, refer_to
 from scanfit.optimize.lu import factor_lu, solve_lu
 from scanfit.optimize.newton import Rules, minimise
 from scanfit.optimize.objective import Problem
@@ -19,6 +18,7 @@ from scanfit.optimize.quadratic import new_model, smooth_function
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, leaf, routine
 from scanfit.runtime.pointers import call, keep, pointer_to, view
+from scanfit.runtime.references import Referred, pointed_at, refer_to
 from scanfit.runtime.tasks import DONE, STOP, task
 
 N_OUTCOMES = 3
