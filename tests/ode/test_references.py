@@ -3,7 +3,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from scanfit.ode.homotopy.references import refer_to
+from scanfit.runtime.references import refer_to
 from scanfit.runtime.pointers import keep
 
 

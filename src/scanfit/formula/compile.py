@@ -25,6 +25,7 @@ from scanfit.runtime.fingerprints import digest, module_fingerprint
 from scanfit.runtime.jit import c_function, inline, kernel
 from scanfit.runtime.pointers import call
 
+_GENERATOR = module_fingerprint(generate.__code__.co_filename)
 _POINTER = types.CPointer(types.float64)
 SIGNATURE = types.float64(
     types.voidptr, _POINTER, types.intp, types.intp, types.intp, _POINTER, _POINTER, _POINTER, types.intp
@@ -151,7 +152,7 @@ def _compile(outputs: tuple[Term, ...], n_inputs: int, n_parameters: int, varyin
         n_parameters,
         varying,
     )
-    name = f"scanfit_formula_{digest(structure, module_fingerprint(generate.__code__.co_filename))}"
+    name = f"scanfit_formula_{digest(structure, _GENERATOR)}"
     source = disk.read(f"formulas/{name}")
     if source is None:
         source = generate(outputs, n_inputs, n_parameters, varying).encode()

@@ -22,7 +22,10 @@ def package_fingerprint() -> str:
 
 @cache
 def module_fingerprint(file: str) -> str | None:
-    """Of a file and of all in scanfit that it imports, however indirectly. None if it has no source."""
+    """Of a file and of all in scanfit that it imports, however indirectly. None if it has no source.
+
+    Call this as the file is imported. An upgrade during a long run would otherwise give old code the new hash.
+    """
     if _examine(file) is None:
         return None
     hashes: dict[str, str] = {}

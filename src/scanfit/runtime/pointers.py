@@ -17,6 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from scanfit.runtime.fingerprints import module_fingerprint
 from scanfit.runtime.jit import c_function
 
 
@@ -26,6 +27,7 @@ class Callback:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], allocates: bool) -> None:
         self._function, self._arguments, self._allocates = function, arguments, allocates
         self._compiled: dict[Any, Any] = {}
+        module_fingerprint(function.__code__.co_filename)
 
     def address(self, example: tuple[Any, ...]) -> int:
         """The address of the code for data that has the types of `example`. It returns a float."""

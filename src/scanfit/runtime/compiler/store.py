@@ -44,6 +44,7 @@ def cached_c_function(function: Callable[..., Any], signature: Any, options: dic
 class _Store(NullCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self._source = module_fingerprint(function.__code__.co_filename)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         name = self._entry(signature, context)
@@ -68,14 +69,14 @@ class _Store(NullCache):  # type: ignore[misc]
 
     def _entry(self, signature: Any, context: Any) -> str | None:
         function = self._function
-        if (source := module_fingerprint(function.__code__.co_filename)) is None:
+        if self._source is None:
             return None
         tools = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
         settings = int(numba.config.OPT), numba.config.BOUNDSCHECK, numba.config.DEBUGINFO_DEFAULT
         machine = digest(context.codegen().magic_tuple(), tools, settings)
         closure = [serialize.dumps(cell.cell_contents) for cell in function.__closure__ or ()]
         arguments = [_describe(kind) for kind in getattr(signature, "args", signature)]
-        code = digest(source, function.__module__, function.__code__.co_firstlineno, closure, arguments)
+        code = digest(self._source, function.__module__, function.__code__.co_firstlineno, closure, arguments)
         return f"{machine[:12]}/{function.__name__.strip('<>')}-{code}"
 
 
