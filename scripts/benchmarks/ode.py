@@ -18,8 +18,7 @@ from scipy.optimize import least_squares
 from scanfit import Run, ode
 from scanfit.ode.homotopy.grid import search_grid
 from scanfit.ode.homotopy.niches import Brood, r_of
-from scanfit.ode.problem.data import read_data
-from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.loading import load
 from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.solving.search import Searcher
 from scanfit.runtime.errors import Notes
@@ -140,8 +139,7 @@ def bonny():
 
 
 def scaling():
-    problem = Problem(BONNY)
-    data = read_data(problem, None, Notes())
+    problem, data = load(BONNY, None, Notes())
     model = CompiledModel(
         problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes()
     )
@@ -165,8 +163,7 @@ def descents():
     The cost of a level of r is the time spent on all starts, failed ones too, for each that reaches it.
     Nesterov's descent has ten times as long for a start, and the better of two ladders.
     """
-    problem = Problem(BONNY.with_name("bonny_pde.toml"))
-    data = read_data(problem, None, Notes())
+    problem, data = load(BONNY.with_name("bonny_pde.toml"), None, Notes())
     model = CompiledModel(
         problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes()
     )

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 
 import scanfit
 from scanfit import InputError, assay, curve
-from scanfit.ode.problem.data import read_data
-from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.loading import load
 from scanfit.runtime.errors import Notes
 
 FILES = Path(__file__).parent / "files"
@@ -107,10 +106,10 @@ def test_merged_labels_make_their_groups_and_blank_ones_none():
 
 
 def test_merged_labels_make_their_experiments_and_blank_ones_none():
-    problem = Problem({"data": {"experiment": "run"}, "equations": {"a": "-k*a"}, "parameters": {"k": {"min": 0}}})
-    merged, written_out = (read_data(problem, FILES / name, Notes()) for name in ("runs.xlsx", "runs.csv"))
+    problem = {"data": {"experiment": "run"}, "equations": {"a": "-k*a"}, "parameters": {"k": {"min": 0}}}
+    merged, written_out = (load(problem, FILES / name, Notes())[1] for name in ("runs.xlsx", "runs.csv"))
     assert merged.experiments == ["low", "mid", "high"]
     assert merged.experiment.tolist() == written_out.experiment.tolist()
     assert_allclose(merged.values, written_out.values)
     with pytest.raises(InputError, match="'run' is blank"):
-        read_data(problem, {"run": ["a", "", "b", ""], "t": [0, 1, 0, 1], "a": [2, 1, 4, 2]}, Notes())
+        load(problem, {"run": ["a", "", "b", ""], "t": [0, 1, 0, 1], "a": [2, 1, 4, 2]}, Notes())

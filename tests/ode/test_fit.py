@@ -8,8 +8,7 @@ import pytest
 from scipy.optimize import least_squares, minimize
 
 from scanfit import InputError, Run, ode
-from scanfit.ode.problem.data import read_data
-from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.loading import load
 from scanfit.runtime.errors import Notes
 
 BONNY = Path(__file__).parents[2] / "data" / "bonny.toml"
@@ -301,7 +300,7 @@ def test_simulate_equals_the_closed_form():
 
 
 def test_a_column_that_differs_from_a_state_in_case_is_named():
-    problem = Problem({"equations": {"a": "-k*a", "b": "k*a"}, "parameters": {"k": {}}})
-    data = read_data(problem, {"t": [0, 1], "a": [2, 1], "B": [0, 1]}, notes := Notes())
+    problem = {"equations": {"a": "-k*a", "b": "k*a"}, "parameters": {"k": {}}}
+    _, data = load(problem, {"t": [0, 1], "a": [2, 1], "B": [0, 1]}, notes := Notes())
     assert list(data.observables) == ["a"]
     assert "Warning: The column 'B' is not used" in notes[-1]

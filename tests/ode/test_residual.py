@@ -5,8 +5,7 @@ from naive import homotopy
 from scanfit.ode.homotopy.grid import search_grid
 from scanfit.ode.homotopy.mesh import build_system
 from scanfit.ode.homotopy.residual import FACTOR, combined, gradient, measure, new_residuals
-from scanfit.ode.problem.data import read_data
-from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.loading import load
 from scanfit.ode.problem.model import CompiledModel
 from scanfit.runtime.errors import Notes
 from scanfit.runtime.jit import kernel
@@ -30,8 +29,7 @@ def evaluated(system, v, odds):
 
 
 def discretised(problem, table, scheme, refine):
-    problem = Problem(problem)
-    data = read_data(problem, table, Notes())
+    problem, data = load(problem, table, Notes())
     model = CompiledModel(
         problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, Notes()
     )

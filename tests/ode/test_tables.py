@@ -3,15 +3,14 @@ import pandas as pd
 import pytest
 
 from scanfit import InputError, ode
-from scanfit.ode.problem.data import read_data
-from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.loading import load
 from scanfit.runtime.errors import Notes
 
 DECAY = {"equations": {"a": "-k*a"}, "parameters": {"k": {"min": 0}}}
 
 
 def read(data, **settings):
-    return read_data(Problem(DECAY | {"data": settings}), data, Notes())
+    return load(DECAY | {"data": settings}, data, Notes())[1]
 
 
 def written(folder, text):

@@ -1,10 +1,9 @@
 """`compare`: rival models on the same data."""
 
-import copy
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,8 +13,9 @@ from scanfit.io.output import Columns, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
 from scanfit.ode.fitting import Fitter
-from scanfit.ode.problem.data import Data, read_data
-from scanfit.ode.problem.definition import Problem, Quantity
+from scanfit.ode.problem.data import Data
+from scanfit.ode.problem.definition import Quantity
+from scanfit.ode.problem.loading import load
 from scanfit.ode.result import Measurements
 from scanfit.ode.solving.search import Search
 from scanfit.runtime.arrays import Array, Floats, Ints
@@ -135,20 +135,21 @@ def compare(
     notes = Notes()
     search = search or Search()
     zero = [zero] if isinstance(zero, str) else zero
-    checked = {name: Problem(source) for name, source in _named(problems).items()}
+    loaded = {name: load(source, data, notes) for name, source in _named(problems).items()}
+    checked = {name: problem for name, (problem, _) in loaded.items()}
     known = dict.fromkeys(name for problem in checked.values() for name in problem.parameters)
     for name in zero:
         if name not in known:
             raise unknown("parameter", name, known)
     if len(checked) + len(zero) < 2:
         raise InputError("There is nothing to compare: give two models, or parameters to set to zero.")
-    measured = {name: read_data(problem, data, notes) for name, problem in checked.items()}
+    measured = {name: own for name, (_, own) in loaded.items()}
     _require_same(measured)
 
     def fitter(model: str, name: str) -> Fitter:
-        problem = copy.copy(checked[model])
+        problem = checked[model]
         if name:
-            problem.parameters = problem.parameters | {name: Quantity(low=0.0, high=0.0)}
+            problem = replace(problem, parameters={**problem.parameters, name: Quantity(low=0.0, high=0.0)})
         return Fitter(problem, measured[model], notes, scheme=scheme, refine=refine, search=search, seed=seed)
 
     fitters = {
@@ -157,7 +158,7 @@ def compare(
         for name in ["", *zero]
         if name in ("", *checked[model].parameters)
     }
-    identity = next(iter(fitters.values())).identity | {"problem": [each.contents for each in checked.values()]}
+    identity = next(iter(fitters.values())).identity | {"problem": [each.origin.contents for each in checked.values()]}
     with workers_for(run, job=ComparisonResult.kind, zero=zero, **identity) as workers:
         _solve_all(fitters, workers)
     fits = {key: each.result() for key, each in fitters.items()}
@@ -174,7 +175,7 @@ def compare(
         if not fit.converged:
             label = f"{model} with {name} = 0" if name else model
             notes.warn(f"{label}: {fit.message}")
-    options = {"problems": {name: each.text for name, each in checked.items()}, "zero": zero, "scheme": scheme}
+    options = {"problems": {name: each.origin.text for name, each in checked.items()}, "zero": zero, "scheme": scheme}
     hashes = {name: digest for own in measured.values() for name, digest in own.hashes.items()}
     rows = {model: _order(own) for model, own in measured.items()}
     back = np.argsort(rows[keys[0][0]])

@@ -13,8 +13,9 @@ from scanfit.ode.inference import diagnostics
 from scanfit.ode.inference.bootstrap import intervals, resampled_fits
 from scanfit.ode.inference.path import path_of
 from scanfit.ode.inference.waves import durbin_watson
-from scanfit.ode.problem.data import Data, read_data
+from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, INITIAL_VALUE, PARTIAL, Problem
+from scanfit.ode.problem.loading import load
 from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.result import FitResult, Measurements
 from scanfit.ode.solving.boundary_value import BoundaryValueLimit
@@ -79,12 +80,12 @@ def fit(
     """
     if not 0 <= bootstrap <= _MOST_RESAMPLES:
         raise InputError(f"The bootstrap must be from 0 to {_MOST_RESAMPLES:,}.")
-    checked = Problem(problem)
     notes = Notes()
+    checked, measured = load(problem, data, notes)
     seed = resolve_seed(resumed_seed(seed, run))
     fitter = Fitter(
         checked,
-        read_data(checked, data, notes),
+        measured,
         notes,
         scheme=scheme,
         refine=refine,
@@ -133,7 +134,7 @@ class Fitter:
     def identity(self) -> dict[str, Any]:
         """All that the fit depends on."""
         options = {"scheme": self.scheme, "refine": self.refine, "search": self.search, "seed": self.seed}
-        return {"problem": self.model.problem.contents, "data": self.data, **options}
+        return {"problem": self.model.problem.origin.contents, "data": self.data, **options}
 
     def solve(self, workers: Workers, hint: "Fitter | None" = None) -> None:
         """`hint` is a solved fit of the same states and data, whose niches join the first generation."""
@@ -217,7 +218,7 @@ class Fitter:
             path=None if self.search.method == "single-niche" else path_of(searcher),
             notes=tuple(notes),
             provenance=provenance(
-                {"problem": problem.text, **options, "bootstrap": bootstrap}, json.dumps(data.hashes), self.seed
+                {"problem": problem.origin.text, **options, "bootstrap": bootstrap}, json.dumps(data.hashes), self.seed
             ),
         )
 

@@ -13,8 +13,10 @@ from scanfit.io.arrays import as_floats
 from scanfit.io.store import provenance
 from scanfit.ode.homotopy.grid import Grid
 from scanfit.ode.homotopy.mesh import build_mesh, left_open, observed_on
-from scanfit.ode.problem.data import Data, read_data
-from scanfit.ode.problem.definition import BOUNDARY_VALUE, Problem
+from scanfit.ode.problem.data import Data
+from scanfit.ode.problem.definition import BOUNDARY_VALUE
+from scanfit.ode.problem.file import ProblemFile
+from scanfit.ode.problem.measurements import read_data
 from scanfit.ode.problem.model import CompiledModel, initial_name
 from scanfit.ode.result import SimulationResult
 from scanfit.ode.solving.curves import Curves
@@ -55,7 +57,7 @@ def simulate(
     noise, relative_noise
         Normal noise on the observables: its standard deviation is `noise` plus `relative_noise` times the value.
     """
-    checked = Problem(problem)
+    checked = ProblemFile(problem)
     notes = Notes()
     seed = resolve_seed(seed)
     if not (0 <= noise < np.inf and 0 <= relative_noise < np.inf):
@@ -80,7 +82,7 @@ def simulate(
         wanted = [grid] * len(experiments)
         if grid[0] < max(starts) or grid[-1] == max(starts):
             raise InputError(f"The times must go on from the initial time, {max(starts):g}.")
-    model = CompiledModel(checked, experiments, observables, notes)
+    model = CompiledModel(checked.checked({}), experiments, observables, notes)
     free = _free_values(model, values)
     spans = [np.union1d(own, [start]) for own, start in zip(wanted, starts, strict=True)]
     if checked.space:

@@ -13,19 +13,17 @@ from scanfit.io.hdf5 import is_hdf5
 from scanfit.io.numbers import number
 from scanfit.io.source import read_source
 from scanfit.io.table import TEXT, Table
-from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.file import ProblemFile
 from scanfit.runtime.errors import InputError, counted
 
 _STARTS_WITH_NUMBER = re.compile(r"[\s,;]*[-+]?[\d.]+(e[-+]?\d+)?([\s,;]|$)", re.IGNORECASE)
 
 
-def read_tables(problem: Problem, data: Any) -> list[tuple[str | None, Frame]]:
+def read_tables(problem: ProblemFile, data: Any) -> list[tuple[str | None, Frame]]:
     """The problem's own, or else `data`; each with its experiment's name if it holds just one."""
     if data is not None:
         return [(None, _read(problem, data))]
-    files: list[tuple[str | None, str]] = [
-        (name, entry.file) for name, entry in problem.experiments.items() if entry.file
-    ]
+    files: list[tuple[str | None, str]] = list(problem.files.items())
     if "file" in problem.data:
         files.append((None, problem.data["file"]))
     if not files:
@@ -33,14 +31,14 @@ def read_tables(problem: Problem, data: Any) -> list[tuple[str | None, Frame]]:
     return [(name, _read(problem, problem.folder / file)) for name, file in files]
 
 
-def _read(problem: Problem, source: Any) -> Frame:
+def _read(problem: ProblemFile, source: Any) -> Frame:
     names = list(problem.data.get("columns", ()))
     if names and isinstance(source, str | os.PathLike) and not is_hdf5(Path(source)):
         return _read_with_names(problem, Path(source), names)
     return read_frame(source, problem.data.get("dataset"), names, axes=problem.coordinates if problem.space else ())
 
 
-def _read_with_names(problem: Problem, path: Path, names: list[str]) -> Frame:
+def _read_with_names(problem: ProblemFile, path: Path, names: list[str]) -> Frame:
     """A first row that holds a number is data, unless it holds these names. Any other is the table's own header."""
     source = read_source(path)
     table, hashes = Table(source), {path.name: source.sha256}
