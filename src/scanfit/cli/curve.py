@@ -23,7 +23,7 @@ def fit(
         str,
         Option(
             help="Such as 'y ~ b1*x/(b2 + x)'. Ready-made, as in 'y ~ hill(x)': michaelis_menten, hill, "
-            "logistic4, exponential, gaussian."
+            "logistic4, exponential, gaussian. A column's name with spaces or signs goes in backticks: `Dose (mg/L)`."
         ),
     ],
     reading: Reading,

@@ -3,8 +3,9 @@
 The names listed here are the public interface. The modules behind them are internal.
 """
 
-from scanfit.curve.batch import BatchResult, fit_many
+from scanfit.curve.batch import fit_many
 from scanfit.curve.options import Noise, Solver
-from scanfit.curve.single import FitResult, fit
+from scanfit.curve.results import BatchResult, FitResult
+from scanfit.curve.single import fit
 
 __all__ = ["BatchResult", "FitResult", "Noise", "Solver", "fit", "fit_many"]

@@ -2,114 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from scanfit.curve.aliases import fit_unaliased
+from scanfit.curve.advice import explain_failure, note_origin, origin_for, require_doses, swap_warning
 from scanfit.curve.inference import Fitted
 from scanfit.curve.kernel import Fits, Points
 from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Noise, Solver
+from scanfit.curve.results import BatchResult
 from scanfit.curve.sample import family_of
-from scanfit.curve.solving import fit_points, make_plan
+from scanfit.curve.search.sample import samples_of
+from scanfit.curve.solving import Fitter, far_from_zero, swapped
 from scanfit.curve.sources import ArraySource, TableSource
-from scanfit.io.output import Columns, PathLike, records, text_table
-from scanfit.io.result import Result
-from scanfit.io.store import axes, creating, label, mapped, provenance, write_record
+from scanfit.io.output import PathLike
+from scanfit.io.store import creating, label, mapped, provenance, write_record
 from scanfit.optimize import status
-from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.arrays import Floats
 from scanfit.runtime.checkpoint import Outcome
-from scanfit.runtime.errors import Notes, counted, listing
+from scanfit.runtime.errors import InputError, Notes, counted, listing
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
 
 _PRECISION = 2e-5  # in standard errors. Counts go on to rounding error, since only then does separation show.
-_MOST_IN_JSON = 100_000
 _FIELDS = {"values": "f8", "errors": "f8", "deviance": "f8", "n": "i4", "status": "i1"}
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class BatchResult(Result):
-    """Many fits of one model. If they went to a file, the arrays are mapped from it and not held in memory.
-
-    Attributes
-    ----------
-    by, groups : shape (curves, len(by))
-        The grouping columns, and each curve's values of them.
-    values, errors : shape (curves, parameters)
-        An error is NaN for what is undetermined or on a bound.
-    deviance, n
-        For the normal family, the weighted residual sum of squares; and the points used.
-    status, statuses, counts
-        Each curve's index into `statuses`, and how many curves have each.
-    """
-
-    kind: ClassVar[str] = "curve.batch"
-    model: str
-    family: str
-    information: str
-    names: tuple[str, ...] = axes("parameter")
-    by: tuple[str, ...]
-    groups: Array = axes("curve", "by")
-    values: Floats = axes("curve", "parameter")
-    errors: Floats = axes("curve", "parameter")
-    deviance: Floats = axes("curve")
-    n: Array = axes("curve")
-    status: Array = axes("curve")
-    statuses: tuple[str, ...] = axes("status")
-    counts: Ints = axes("status")
-
-    @property
-    def converged(self) -> Array:
-        """A mask of the curves that converged."""
-        return np.asarray(self.status < status.SINGULAR)
-
-    @property
-    def _failed(self) -> bool:
-        return not self.counts[: status.SINGULAR].any()
-
-    def _rows(self, rows: slice) -> Columns:
-        columns: dict[str, Any] = dict(zip(self.by, self.groups[rows].T, strict=True)) or {
-            "curve": np.arange(*rows.indices(len(self.n)))
-        }
-        for a, name in enumerate(self.names):
-            columns |= {name: self.values[rows, a], f"{name}_se": self.errors[rows, a]}
-        own = {
-            "rss" if self.family == "normal" else "deviance": self.deviance[rows],
-            "n": self.n[rows],
-            "converged": self.status[rows] < status.SINGULAR,
-        }
-        own |= {"status": np.array(self.statuses, object)[self.status[rows]]}
-        return columns | {f"{name}_fit" if name in columns else name: column for name, column in own.items()}
-
-    def _columns(self) -> Columns:
-        return self._rows(slice(None))
-
-    def _summary(self) -> dict[str, Any]:
-        counts = {name: count for name, count in zip(self.statuses, self.counts, strict=True) if count}
-        summary = {
-            "model": self.model,
-            "family": self.family,
-            "information": self.information,
-            "curves": len(self.n),
-            "counts": counts,
-        }
-        return summary | {
-            "converged": not self.counts[status.SINGULAR :].any(),
-            "fits": records(self._columns()) if len(self.n) <= _MOST_IN_JSON else None,
-        }
-
-    def _text(self) -> str:
-        head = self._rows(slice(20))
-        more = f"\n... and {len(self.n) - 20:,} more rows" * (len(self.n) > 20)
-        heading = (
-            f"{self.model}, {self.family}: {self.counts[: status.SINGULAR].sum():,} of "
-            f"{counted(len(self.n), 'curve')} converged"
-        )
-        return f"{heading}\n\n{text_table(head, dict.fromkeys(head, '.6g'))}{more}"
+_PROBED_CURVES = 32  # the first ones, on which the model's structure and the need for an origin are judged
 
 
 def fit_many(
@@ -136,12 +56,10 @@ def fit_many(
 
     The other parameters are those of `fit`.
     """
-    solver, noise, notes, by = (
-        solver or Solver(),
-        noise or Noise(),
-        Notes(),
-        (by,) if isinstance(by, str) else tuple(by),
-    )
+    solver = solver or Solver()
+    noise = noise or Noise()
+    notes = Notes()
+    by = (by,) if isinstance(by, str) else tuple(by)
     with ExitStack() as stack:
         source = TableSource(data, dataset, by, notes) if by else ArraySource(data, dataset, stack)
         curve = CurveModel(model, source.columns, solver, notes)
@@ -159,14 +77,25 @@ def fit_many(
             else np.empty(shapes[name], kind)
             for name, kind in _FIELDS.items()
         }
-        some = source.points(range(min(source.most, count)))
-        family = family_of(some.y, noise, notes)
-        plan = make_plan(curve, family, bool(noise.sigma), solver, _some_inputs(some))
-        plan = plan._replace(precision=_PRECISION * (family == "normal"))
-        del some
+        family = (
+            family_of(source.points(range(min(source.most, count))).y, noise, notes)
+            if noise.family is None
+            else noise.family
+        )
+        some = source.points(range(min(_PROBED_CURVES, source.most, count)))
+        inputs = _probed_inputs(some, curve)
+        fitter = Fitter(curve, family, bool(noise.sigma), solver, inputs, workers)
+        if origin := origin_for(curve, solver, inputs):
+            shifted = CurveModel(model, source.columns, solver, notes, origin)
+            other = Fitter(shifted, family, bool(noise.sigma), solver, inputs, workers)
+            if _n_converged(other.fit(some)) > _n_converged(fitter.fit(some)):
+                curve, fitter = shifted, other
+                note_origin(curve, notes)
+        fitter.plan = fitter.plan._replace(precision=_PRECISION if family == "normal" else 0.0)
+        n_swapped = 0
 
         def work(points: Points) -> Outcome:
-            fits = fit_unaliased(fit_points, curve, points, plan, workers)
+            fits = fitter.fit(points)
             if curve.failure:
                 raise curve.failure[0]
             if noise.information != "expected":
@@ -178,6 +107,12 @@ def fit_many(
                 for array, part in zip(arrays.values(), outcome, strict=True):
                     array[span.start : span.stop] = part
                 counts += np.bincount(outcome[-1], minlength=len(counts))
+                if curve.plateaus_bounded:
+                    n_swapped += int(swapped(curve, outcome[0]).sum())
+        if n_swapped:
+            notes.warn(f"In {counted(n_swapped, 'curve')}, {swap_warning(curve)}")
+        if counts[status.SINGULAR : status.NOT_FINITE + 1].any() or counts[status.BAD_DATA]:
+            explain_failure(curve, inputs, notes)
         for code in np.flatnonzero(counts[status.SINGULAR :]) + status.SINGULAR:
             which = f" ({listing(map('/'.join, source.groups[np.asarray(arrays['status']) == code]))})" if by else ""
             notes.warn(
@@ -202,30 +137,38 @@ def fit_many(
     return replace(result, **mapped(out, list(_FIELDS))) if out else result
 
 
-def _inputs_of(points: Points, rows: Ints, first: Ints) -> Floats:
-    return np.array(
-        [row[rows - first * shared] for row, shared in zip(points.inputs, points.shared, strict=True)]
-    ).reshape(-1, len(rows))
+def _n_converged(fits: Fits) -> int:
+    return int((fits.status < status.SINGULAR).sum())
 
 
-def _some_inputs(points: Points) -> Floats:
-    rows = np.arange(min(len(points.y), 500))
-    return _inputs_of(points, rows, points.first[np.searchsorted(points.first, rows, "right") - 1])
+def _probed_inputs(points: Points, model: CurveModel) -> Floats:
+    """The points of the longest of these curves. Doses that are negative in every curve are refused."""
+    curves = np.arange(len(points.first) - 1)
+    each = [inputs for _, sample in samples_of(points, curves, model.whole_arrays) for inputs in sample.inputs]
+    refusals = []
+    for inputs in each:
+        try:
+            require_doses(model, inputs)
+        except InputError as error:
+            refusals.append(error)
+    if refusals and len(refusals) == sum(inputs.shape[1] > 0 for inputs in each):
+        raise refusals[0]
+    return max(each, key=lambda inputs: inputs.shape[1])  # type: ignore[no-any-return]
 
 
 def _other_errors(fits: Fits, points: Points, model: CurveModel, family: str, noise: Noise) -> None:
     """Errors from the observed information or the scores, a curve at a time: far slower than the fits."""
-    for c in np.flatnonzero(fits.status < status.NOT_FINITE):
-        rows = np.arange(points.first[c], points.first[c + 1])
-        inputs, y, weights = (
-            _inputs_of(points, rows, points.first[c]),
-            points.y[rows],
-            points.weights[rows] if len(points.weights) else np.ones(len(rows)),
-        )
-        used = ~(np.isnan(y) | np.isnan(inputs).any(axis=0)) & (weights > 0)
-        fitted = Fitted(
-            model, family, bool(noise.sigma), inputs[:, used], y[used], weights[used], fits.values[c], fits.deviance[c]
-        )
-        fits.errors[c] = np.where(
-            np.isnan(fits.errors[c]), np.nan, np.sqrt(np.diag(fitted.covariance(noise.information)))
-        )
+    for curves, sample in samples_of(points, np.flatnonzero(fits.status < status.NOT_FINITE), model.whole_arrays):
+        for i, c in enumerate(curves):
+            fitted = Fitted(
+                model=model,
+                family=family,
+                known_errors=bool(noise.sigma),
+                inputs=sample.inputs[i],
+                y=sample.y[i],
+                weights=sample.roots[i] ** 2,
+                values=fits.values[c],
+                deviance=fits.deviance[c],
+                sharp=bool(far_from_zero(sample.inputs[i]).any()),
+            )
+            fits.errors[c] = np.where(np.isnan(fits.errors[c]), np.nan, fitted.errors(noise.information))

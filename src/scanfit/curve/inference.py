@@ -7,15 +7,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from scanfit.curve.model import CurveModel
-from scanfit.optimize import jacobian, root, status
+from scanfit.optimize import jacobian
+from scanfit.optimize import root as find_root
 from scanfit.runtime.arrays import Array, Floats
 
 _FLAT = 5e-8  # of a singular value; the solver's normal equations see nothing smaller
+_SETTLED = 1e-6  # of the deviance; far from zero, the rounding of a phase alone can promise nearly as much
+_ROUNDING = 1e-22  # of the response's sum of squares: what is left of an exact fit far from zero
+_UNSEEN = 1e-5  # a quantity with this share along a flat direction has no standard error
+
+
+def sharpness(model: CurveModel) -> float:
+    """The least singular value, among columns of length 1, that the errors of the derivatives cannot explain."""
+    return 1e-11 if model.curve else 1e-7
+
+
+def _lengths(matrix: Floats) -> Floats:
+    """Of the columns, also where their squares would overflow or vanish."""
+    largest = np.abs(matrix).max(axis=0, initial=0)
+    return np.asarray(largest * np.linalg.norm(matrix / np.where(largest > 0, largest, 1), axis=0))
+
+
+class Directions:
+    """A Jacobian's singular value decomposition, with columns of length 1 so that units do not matter."""
+
+    def __init__(self, slopes: Floats, flat: float) -> None:
+        lengths = _lengths(slopes)
+        self.lengths = np.where(lengths > 0, lengths, 1)
+        left, singular, right = np.linalg.svd(slopes / self.lengths, full_matrices=False)
+        self.rank = int((singular > flat).sum())
+        self.left = left[:, : self.rank]
+        self.seen = right[: self.rank]
+        # In these coordinates the expected information is the identity, and flat directions are gone.
+        self.basis = (self.seen / singular[: self.rank, None] / self.lengths).T
+        self.undetermined = np.linalg.norm(right[self.rank :], axis=0) > max(0.1 * flat**0.5, _UNSEEN)
 
 
 @dataclass
 class Fitted:
-    """A model at its estimates. For the binomial family, y is a proportion and the weights are trials."""
+    """A model at its estimates. For the binomial family, y is a proportion and the weights are trials.
+
+    With `sharp`, a direction is flat only if the derivatives cannot show otherwise.
+    """
 
     model: CurveModel
     family: str
@@ -25,19 +58,29 @@ class Fitted:
     weights: Floats
     values: Floats
     deviance: float
+    sharp: bool = False
 
+    @np.errstate(all="ignore")
     def __post_init__(self) -> None:
         self.held = (self.values <= self.model.limits.lower) | (self.values >= self.model.limits.upper)
-        self.mean, slopes = self.model.evaluate(self.inputs, self.values)
-        self._weighted = (slopes * np.sqrt(self._information(self.mean))[:, None])[:, ~self.held]
-        self.undetermined, rank = np.zeros(len(self.values), bool), int((~self.held).sum())
-        if np.isfinite(self._weighted).all() and rank:
-            self.undetermined[~self.held] = status.covariance_of(self._weighted, _FLAT)[1]
-            lengths = np.linalg.norm(self._weighted, axis=0)
-            rank = int(np.linalg.matrix_rank(self._weighted / np.where(lengths > 0, lengths, 1), _FLAT))
-        self.rank, self.df = rank, len(self.y) - rank
+        self.mean, self._slopes = self.model.evaluate(self.inputs, self.values)
+        weighted = (self._slopes * np.sqrt(self._information(self.mean))[:, None])[:, ~self.held]
+        self._finite = bool(np.isfinite(weighted).all())
+        flat = sharpness(self.model) if self.sharp and self.model.curve else _FLAT
+        self._directions = Directions(weighted if self._finite else np.eye(weighted.shape[1]), flat)
+        self.undetermined = np.zeros(len(self.values), bool)
+        self.undetermined[~self.held] = self._directions.undetermined
+        self.rank = self._directions.rank
+        self.df = int(np.count_nonzero(self.weights)) - self.rank
         self.estimated_scale = self.family == "normal" and not self.known_errors
         self.dispersion = (self.deviance / self.df if self.df > 0 else math.nan) if self.estimated_scale else 1.0
+
+    def is_minimum(self, n_redundant: int) -> bool:
+        """Whether a least-squares fit has lost no parameter, and a Gauss-Newton step promises nothing."""
+        if not self._finite or self.undetermined.sum() > n_redundant:
+            return False
+        promised = np.sum((self._directions.left.T @ ((self.y - self.mean) * np.sqrt(self.weights))) ** 2)
+        return bool(promised <= _SETTLED * self.deviance + _ROUNDING * np.sum(self.weights * self.y**2))
 
     def _information(self, mean: Floats) -> Floats:
         variance = {"normal": 1.0 + 0 * mean, "binomial": mean * (1 - mean), "poisson": mean}[self.family]
@@ -47,17 +90,17 @@ class Fitted:
         mean, slopes = self.model.evaluate(self.inputs, values)
         return np.asarray(slopes * (self._information(mean) * (self.y - mean))[:, None])
 
-    def covariance(self, information: str) -> Floats:
-        """A generalised inverse, which is right for whatever the data determine. It is zero for what is on a bound."""
-        free, covariance = ~self.held, np.zeros((len(self.values),) * 2)
-        if not np.isfinite(self._weighted).all():
-            return covariance + np.nan
-        lengths = np.linalg.norm(self._weighted, axis=0)
-        lengths[lengths == 0] = np.inf
-        _, singular, directions = np.linalg.svd(self._weighted / lengths, full_matrices=False)
-        # In these coordinates the expected information is the identity, and flat directions are gone.
-        basis = (directions[: self.rank] / singular[: self.rank, None] / lengths).T
+    @np.errstate(all="ignore")
+    def root(self, information: str) -> Floats:
+        """R, with R R' the covariance: a generalised inverse, which is zero for what is on a bound.
+
+        Errors are taken from R, since a variance may overflow or cancel where they do not.
+        """
+        free, basis = ~self.held, self._directions.basis
+        root = np.zeros((len(self.values), self.rank))
         inner = np.eye(self.rank)
+        if not self._finite:
+            return root + np.nan
         if information == "scores":
             scores = self._scores(self.values)[:, free] @ basis
             inner = scores.T @ scores / self.dispersion
@@ -65,38 +108,37 @@ class Fitted:
             inner = (
                 -basis.T @ jacobian(lambda at: self._scores(at).sum(axis=0), self.values)[np.ix_(free, free)] @ basis
             )
-        positive = np.isfinite(inner).all() and (np.linalg.eigvalsh((inner + inner.T) / 2) > 0).all()
-        with np.errstate(over="ignore"):
-            covariance[np.ix_(free, free)] = (
-                basis @ np.linalg.solve((inner + inner.T) / 2, basis.T) * self.dispersion if positive else np.nan
-            )
-        return covariance
+        if information != "expected":
+            inner = (inner + inner.T) / 2
+            positive = np.isfinite(inner).all() and (np.linalg.eigvalsh(inner) > 0).all()
+            basis = np.linalg.solve(np.linalg.cholesky(inner), basis.T).T if positive else basis + np.nan
+        root[free] = basis * math.sqrt(max(self.dispersion, 0))
+        return root
 
-    def spread(self, slopes: Floats, covariance: Floats) -> Floats:
+    def errors(self, information: str) -> Floats:
+        return np.where(self.held | self.undetermined, np.nan, _lengths(self.root(information).T))
+
+    @np.errstate(all="ignore")
+    def spread(self, slopes: Floats, root: Floats) -> Floats:
         """The standard errors of quantities with these derivatives; NaN for any that moves along a flat direction."""
-        errors = np.sqrt(np.maximum(np.einsum("ka,ab,kb->k", slopes, covariance, slopes), 0))
+        errors = _lengths(root.T @ slopes.T)
         if self.undetermined.any():
-            lengths = np.linalg.norm(self._weighted, axis=0)
-            lengths[lengths == 0] = 1.0
-            scaled, seen = (
-                slopes[:, ~self.held] / lengths,
-                np.linalg.svd(self._weighted / lengths, full_matrices=False)[2][: self.rank],
-            )
-            errors[np.linalg.norm(scaled - scaled @ seen.T @ seen, axis=1) > 1e-5 * np.linalg.norm(scaled, axis=1)] = (
-                np.nan
-            )
-        return np.asarray(errors)
+            scaled, seen = slopes[:, ~self.held] / self._directions.lengths, self._directions.seen
+            errors[_lengths((scaled - scaled @ seen.T @ seen).T) > _UNSEEN * _lengths(scaled.T)] = np.nan
+        return errors
 
     @property
     def loglik(self) -> float:
         from scipy.special import gammaln, xlog1py, xlogy
 
-        n, y, w = len(self.y), self.y, self.weights
+        used = self.weights > 0
+        y, w, mean = self.y[used], self.weights[used], self.mean[used]
+        n = len(y)
         if self.family == "binomial":
             ways = gammaln(w + 1) - gammaln(w * y + 1) - gammaln(w * (1 - y) + 1)
-            return float(np.sum(ways + xlogy(w * y, self.mean) + xlog1py(w * (1 - y), -self.mean)))
+            return float(np.sum(ways + xlogy(w * y, mean) + xlog1py(w * (1 - y), -mean)))
         if self.family == "poisson":
-            return float(np.sum(xlogy(y, self.mean) - self.mean - gammaln(y + 1)))
+            return float(np.sum(xlogy(y, mean) - mean - gammaln(y + 1)))
         with np.errstate(divide="ignore"):
             misfit = n * (np.log(self.deviance / n) + 1) if self.estimated_scale else self.deviance
         return float(-0.5 * (n * math.log(2 * math.pi) - np.log(w).sum() + misfit))
@@ -106,10 +148,11 @@ class Fitted:
 
         return float(stdtrit(self.df, 0.5 + level / 2) if self.estimated_scale else ndtri(0.5 + level / 2))
 
-    def band(self, inputs: Floats, covariance: Floats, level: float) -> Floats:
+    def band(self, inputs: Floats, root: Floats, level: float) -> Floats:
         """The curve and its pointwise confidence limits, as three rows. Those of counts stay within their range."""
-        mean, slopes = self.model.evaluate(inputs, self.values)
-        return band_of(self.family, mean, self.quantile(level) * self.spread(np.nan_to_num(slopes), covariance))
+        own = inputs is self.inputs
+        mean, slopes = (self.mean, self._slopes) if own else self.model.evaluate(inputs, self.values)
+        return band_of(self.family, mean, self.quantile(level) * self.spread(np.nan_to_num(slopes), root))
 
     def profile(
         self, errors: Floats, level: float, refit: Callable[[int, float, Floats], tuple[float, Floats]]
@@ -139,7 +182,7 @@ class Fitted:
                     if outer == inner:
                         break
                     if excess(outer) >= 0:
-                        ends[a, side] = root(excess, inner, outer).x
+                        ends[a, side] = find_root(excess, inner, outer).x
                         break
                     inner, step = outer, 1.5 * step
         return ends

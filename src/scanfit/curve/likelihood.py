@@ -25,7 +25,7 @@ class Curve(NamedTuple):
 
     function: Pointwise
     family: int
-    size: Ints  # the points in use; and those that are evaluated, with the last one repeated
+    size: Ints  # the points; those that are evaluated, with the last one repeated; and those that have a weight
     inputs: Floats
     points: Floats
     values: Floats
@@ -87,6 +87,9 @@ def _counts(family: int, n: int, values: Floats, points: Floats) -> float:
     value = 0.0
     for k in range(n):
         y, mean = points[Y, k], values[0, k]
+        if points[WEIGHT, k] == 0.0:
+            points[SCORE, k] = points[INFORMATION, k] = 0.0
+            continue
         rest = 1.0 - mean if family == BINOMIAL else 1.0
         if not (mean >= 0.0 and rest >= 0.0):
             return math.inf
@@ -103,7 +106,7 @@ def _counts(family: int, n: int, values: Floats, points: Floats) -> float:
 
 @leaf
 def _repair(curve: Curve, row: int, a: int) -> None:
-    """Take a difference where the value is finite but the formula for its derivative is not, as at a dose of 0."""
+    """Take a difference where the value is finite but its derivative is infinite, as for a root at zero."""
     at = curve.parameters[a]
     h = CENTRAL_STEP * (abs(at) if at != 0.0 else 1.0)
     for k in range(curve.size[1]):

@@ -3,8 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from scanfit.curve.batch import BatchResult
-from scanfit.curve.single import FitResult, wide_range
+from scanfit.curve.results import BatchResult, FitResult, wide_range
 from scanfit.io.result import draws
 
 _MOST_NAMED = 30

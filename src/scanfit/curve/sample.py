@@ -8,7 +8,7 @@ import numpy as np
 from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Noise
 from scanfit.io.frame import Frame, read_frame
-from scanfit.io.numbers import MISSING
+from scanfit.io.numbers import MISSING, number
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes
 
@@ -24,6 +24,11 @@ class Columns(Mapping[str, Floats]):
         if column not in self.frame.columns or level not in (cells := self.frame.text(column)):
             return None
         return np.where(np.isin(cells, list(MISSING)), np.nan, cells == level)
+
+    def levels(self, column: str) -> tuple[list[str], bool]:
+        """A column's distinct values, and whether they are numbers."""
+        levels = [cell for cell in dict.fromkeys(self.frame.text(column).tolist()) if cell not in MISSING]
+        return levels, all(number(cell, self.frame.decimal) is not None for cell in levels)
 
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or self._indicator(str(name)) is not None

@@ -1,4 +1,4 @@
-"""Starting values from a curve's own points: by rule for the ready-made models, and at random for any."""
+"""The ready-made models, and the rules that take their starts from a curve's own points."""
 
 import math
 
@@ -16,10 +16,13 @@ READY_MADE = {
 }
 MICHAELIS_MENTEN, HILL, LOGISTIC4, EXPONENTIAL, GAUSSIAN = range(5)
 POSITIVE = ("ec50", "width")
+_TYPICAL_KM = 0.25  # of the largest x, in a well-designed experiment
+_HALF_WIDTHS = 2.355  # a Gaussian's full width at half its height, in standard deviations
+_SHORTEST_DOUBLING = 0.05  # of the range, for a curve that makes all its change at the last point
 
 
 @leaf
-def self_start(kind: int, curve: Curve, out: Floats) -> None:
+def self_start(kind: int, origin: float, curve: Curve, out: Floats) -> None:
     n, x, y = curve.size[0], curve.inputs[0], curve.points[Y]
     first = last = low = high = 0
     for k in range(n):
@@ -28,12 +31,12 @@ def self_start(kind: int, curve: Curve, out: Floats) -> None:
     if kind == MICHAELIS_MENTEN:  # y (km + x) = vmax x is linear in both
         xx = xy = yy = xxy = xyy = 0.0
         for k in range(n):
-            w = 1.0 / (abs(x[k]) + 0.2 * abs(x[last])) ** 2
+            w = 1.0 / (abs(x[k]) + _TYPICAL_KM * abs(x[last])) ** 2
             xx, xy, yy = xx + w * x[k] * x[k], xy + w * x[k] * y[k], yy + w * y[k] * y[k]
             xxy, xyy = xxy + w * x[k] * x[k] * y[k], xyy + w * x[k] * y[k] * y[k]
         out[0], out[1] = (xxy * yy - xyy * xy) / (xx * yy - xy * xy), (xxy * xy - xyy * xx) / (xx * yy - xy * xy)
         if not 0.0 < out[1] < math.inf:
-            out[0], out[1] = y[last], 0.3 * x[last]
+            out[0], out[1] = y[last], _TYPICAL_KM * x[last]
         return
     if kind == GAUSSIAN:
         mean = 0.0
@@ -47,7 +50,7 @@ def self_start(kind: int, curve: Curve, out: Floats) -> None:
         above = 0.0
         for k in range(n):
             above += abs(y[k] - base) > 0.5 * abs(y[peak] - base)
-        out[0], out[1], out[2], out[3] = base, y[peak] - base, x[peak], above / n * (x[last] - x[first]) / 2.355
+        out[0], out[1], out[2], out[3] = base, y[peak] - base, x[peak], above / n * (x[last] - x[first]) / _HALF_WIDTHS
         return
     begin, end = (y[low], y[high]) if y[last] >= y[first] else (y[high], y[low])
     middle = last
@@ -56,9 +59,9 @@ def self_start(kind: int, curve: Curve, out: Floats) -> None:
             middle = k
     if kind == EXPONENTIAL:  # a curve that makes most of its change late is growing
         share = (x[middle] - x[first]) / (x[last] - x[first])
-        rate = 0.69 / (x[last] - x[first]) / (share if share < 0.5 else min(share - 1.0, -0.05))
+        rate = math.log(2.0) / (x[last] - x[first]) / (share if share < 0.5 else min(share - 1.0, -_SHORTEST_DOUBLING))
         near, far = (begin, end) if rate > 0.0 else (end, begin)
-        out[0], out[1], out[2] = far, (near - far) * math.exp(rate * x[first if rate > 0.0 else last]), rate
+        out[0], out[1], out[2] = far, (near - far) * math.exp(rate * (x[first if rate > 0.0 else last] - origin)), rate
     elif kind == HILL:
         out[0], out[1], out[2] = (
             y[high] if abs(y[high]) > abs(y[low]) else y[low],
@@ -67,46 +70,3 @@ def self_start(kind: int, curve: Curve, out: Floats) -> None:
         )
     else:
         out[0], out[1], out[2], out[3] = y[low], y[high], x[middle], 1.0 if end > begin else -1.0
-
-
-@leaf
-def random_start(curve: Curve, draws: Floats, lower: Floats, upper: Floats, out: Floats) -> None:
-    """Each parameter as a pure number, a place, a width or a rate along a predictor, or a level of the response.
-
-    `draws` has four uniform numbers for each parameter.
-    """
-    n, n_inputs = curve.size[0], len(curve.inputs)
-    for a in range(len(out)):
-        kind, pick, size, sign = int(9 * draws[a, 0]), draws[a, 1] * max(n_inputs, 1), draws[a, 2], draws[a, 3]
-        place = low = high = 1.0
-        if n_inputs:
-            x = curve.inputs[int(pick)]
-            place = low = high = x[int(pick % 1.0 * n)]
-            for k in range(n):
-                low, high = min(low, x[k]), max(high, x[k])
-        width, level = high - low if high > low else 1.0, curve.points[Y, int(pick % 1.0 * n)]
-        spread, signed = 10 ** (3 * size - 1.5), 1.0 if sign < 0.75 else -1.0
-        if kind <= 1:
-            value = signed * spread**0.7
-        elif kind == 2:
-            value = place + (size - 0.5) * width / n
-        elif kind == 3:
-            value = signed * width * spread / 8
-        elif kind <= 5:
-            value = signed * spread * 3 / width
-        elif kind == 6:
-            value = signed * spread * level
-        elif kind == 7:
-            value = signed * spread * (max(abs(high), abs(low)) ** (-2.0 if sign % 0.25 < 0.125 else 1.0))
-        else:
-            value = signed * 10 ** (12 * size - 7)
-        if not lower[a] <= value <= upper[a]:
-            inside = lower[a] + size * (upper[a] - lower[a])
-            value = (
-                inside
-                if abs(inside) < math.inf
-                else lower[a] + abs(value)
-                if abs(lower[a]) < math.inf
-                else upper[a] - abs(value)
-            )
-        out[a] = value
