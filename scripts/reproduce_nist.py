@@ -34,8 +34,9 @@ missed = []
 for problem in problems:
     certified = curve.Solver(start=dict(zip(problem.starts[0], problem.values, strict=True)))
     found, best = (curve.fit(problem.data, problem.formula, solver=solver).deviance for solver in (None, certified))
-    missed += [problem.name] * (found > best * (1 + 1e-6) + 1e-20)
+    if not found <= best * (1 + 1e-6) + 1e-20:
+        missed.append(problem.name)
 print(
     f"\nWith no start, the certified sum of squares is reached on {len(problems) - len(missed)}; not on: "
-    f"{', '.join(missed)}."
+    f"{', '.join(missed) or 'none'}."
 )

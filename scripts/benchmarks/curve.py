@@ -1,7 +1,8 @@
-"""Batches of curves beside a loop over `scipy.optimize.curve_fit`."""
+"""Batches of curves beside a loop over `scipy.optimize.curve_fit`, and one small fit beside lmfit."""
 
 import logging
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -92,6 +93,33 @@ def batches():
     )
 
 
+def small():
+    """One curve of 25 points from a start, errors included, beside lmfit."""
+    from lmfit import Model
+
+    def decay(x, a, k):
+        return a * np.exp(-k * x)
+
+    def running_total(x, a, k):
+        return a * np.cumsum(np.exp(-k * x))
+
+    start, repeats = {"a": 1.0, "k": 1.0}, 100
+    for name, function, model in (
+        ("formula", decay, "y ~ a*exp(-k*x)"),
+        ("Python function", decay, decay),
+        ("function of its whole array", running_total, running_total),
+    ):
+        y = function(X, 2.0, 0.6) + np.random.default_rng(1).normal(0, 0.05, len(X))
+        solver, peer = curve.Solver(start=start), Model(function)
+        calls = (
+            partial(curve.fit, {"x": X, "y": y}, model, solver=solver),
+            partial(peer.fit, y, peer.make_params(**start), x=X),
+        )
+        assert abs(calls[0]().deviance / calls[1]().chisqr - 1) < 1e-6
+        ours, theirs = (best_time(lambda call=call: [call() for _ in range(repeats)], 5) / repeats for call in calls)
+        report(f"One small fit of a {name}", ours, theirs, 1)
+
+
 def memory():
     rng = np.random.default_rng(1)
     with tempfile.TemporaryDirectory() as folder:
@@ -120,4 +148,4 @@ def compiling():
 if __name__ == "__main__":
     logging.disable()
     np.seterr(invalid="ignore")  # the peer tries negative bases
-    run_cases({case.__name__: case for case in (batches, memory, compiling)})
+    run_cases({case.__name__: case for case in (batches, small, memory, compiling)})

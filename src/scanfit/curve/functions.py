@@ -98,7 +98,7 @@ class Relay:
                 out[:] = self._call(x, parameters)
                 if order:
                     rows = at_address(slopes, self._n_free * stride).reshape(-1, stride)[:, start:stop]
-                    size = out @ out
+                    size = float(out @ out)
                     for a in range(self._n_free):
                         if not order >> (a + 1) & 1:
                             rows[a] = self._slope(x, parameters, a, out, size) if size < math.inf else np.nan
