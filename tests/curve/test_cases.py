@@ -46,6 +46,8 @@ def test_a_flat_end_on_a_bound_is_no_success():
     solver = Solver(start={"bottom": 0, "top": 4, "ec50": 0, "hill": 2}, method="hook")
     result = curve.fit(data, "y ~ logistic4(x)", solver=solver)
     assert not result.converged and "is flat" in warnings_of(result)
+    constant = curve.fit(data | {"y": np.ones(9)}, "y ~ logistic4(x)")
+    assert not constant.converged and "is flat" in warnings_of(constant)
 
 
 @pytest.mark.parametrize("model", ["logistic4(dose)", LOGISTIC4])

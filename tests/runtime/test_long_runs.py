@@ -1,4 +1,3 @@
-import json
 import resource
 import signal
 import subprocess
@@ -120,5 +119,5 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_is_killed(jobs, cli):
         (killer := threading.Thread(target=kill, daemon=True)).start()
         remote = cli.json(*flags, "--scheduler", cluster.scheduler_address)
         assert killed and not killer.is_alive() and remote == cli.json(*flags)
-        with pytest.raises(InputError, match="a function that Numba can compile"):
-            curve.fit_many(CURVES, lambda x, a: a * json.loads("1") * x, run=Run(executor=client))
+        few, whole = CURVES | {"y": CURVES["y"][:20]}, lambda x, a: a * x / x.mean()
+        assert_identical(curve.fit_many(few, whole, run=Run(executor=client)), curve.fit_many(few, whole))

@@ -78,7 +78,7 @@ def advise(fitted: Fitted, converged: bool, first: Floats, nonlinear: bool, note
     model, names = fitted.model, np.array(fitted.model.free, object)
     restarted = not np.isnan(model.start).any() and not np.array_equal(first, model.start)
     if not converged:
-        if model.predictors and np.ptp(fitted.mean) <= _FLAT * np.ptp(fitted.y):
+        if model.predictors and (np.ptp(fitted.mean) <= _FLAT * np.ptp(fitted.y) or not np.ptp(fitted.y)):
             notes.warn("The fitted curve is flat: the model found no change in the response that it could follow.")
         explain_failure(model, fitted.inputs, notes)
     if fitted.undetermined.any():

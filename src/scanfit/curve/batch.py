@@ -77,12 +77,9 @@ def fit_many(
             else np.empty(shapes[name], kind)
             for name, kind in _FIELDS.items()
         }
-        family = (
-            family_of(source.points(range(min(source.most, count))).y, noise, notes)
-            if noise.family is None
-            else noise.family
-        )
         some = source.points(range(min(_PROBED_CURVES, source.most, count)))
+        binary = np.isin(some.y[~np.isnan(some.y)], (0, 1)).all()  # only then can further curves change the family
+        family = family_of((source.points(range(min(source.most, count))) if binary else some).y, noise, notes)
         inputs = _probed_inputs(some, curve)
         fitter = Fitter(curve, family, bool(noise.sigma), solver, inputs, workers)
         if origin := origin_for(curve, solver, inputs):

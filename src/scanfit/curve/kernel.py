@@ -81,7 +81,7 @@ class Fits(NamedTuple):
     values: Floats
     errors: Floats
     deviance: Floats
-    spread: Floats  # the weighted sum of squares about the mean
+    spread: Floats  # for a ready-made model, the weighted sum of squares about the mean
     n: Ints
     iterations: Ints
     status: Array
@@ -134,7 +134,8 @@ def _fit_all(
         if pulse[STOP]:
             return
         x, errors = fits.values[c], fits.errors[c]
-        status, squares, fits.spread[c] = _gather(block.points, c, curve, plan)
+        status, squares = _gather(block.points, c, curve, plan)
+        fits.spread[c] = _spread(curve) if plan.ready_made >= 0 else math.nan
         value, iterations = math.nan, 0
         for a in range(p):
             x[a] = errors[a] = math.nan
@@ -241,11 +242,11 @@ def _last_step(plan: Plan, x: Floats, step: Floats, errors: Floats) -> None:
 
 
 @inline
-def _gather(points: Points, c: int, curve: Curve, plan: Plan) -> tuple[int, float, float]:
-    """Copy a curve's points. Returns a status; and their weighted sums of squares, about 0 and about their mean."""
+def _gather(points: Points, c: int, curve: Curve, plan: Plan) -> tuple[int, float]:
+    """Copy a curve's points. Returns a status, and their weighted sum of squares."""
     first, sound = points.first[c], True
     n = n_used = 0
-    squares = total = weights = 0.0
+    squares = 0.0
     for k in range(np.uint64(first), np.uint64(points.first[c + 1])):
         y, weight = points.y[k], points.weights[k] if len(points.weights) else 1.0
         placed = True
@@ -254,8 +255,6 @@ def _gather(points: Points, c: int, curve: Curve, plan: Plan) -> tuple[int, floa
             placed &= not math.isnan(curve.inputs[i, n])
         if placed and not (math.isnan(y) or math.isnan(weight) or weight == 0.0):
             curve.points[Y, n], curve.points[WEIGHT, n] = y, weight
-            weights += weight
-            total += weight * y
             squares += weight * y * y
             sound &= weight > 0.0 and (curve.family == NORMAL or y >= 0.0) and (curve.family != BINOMIAL or y <= 1.0)
             n += 1
@@ -278,7 +277,30 @@ def _gather(points: Points, c: int, curve: Curve, plan: Plan) -> tuple[int, floa
         for row in range(len(curve.slopes)):
             curve.slopes[row, k] = 0.0
     status = TOO_FEW_POINTS if n_used < max(curve.n_free, 1) else _SOUND
-    return status if sound and squares < math.inf else BAD_DATA, squares, squares - total * total / weights
+    return status if sound and squares < math.inf else BAD_DATA, squares
+
+
+@inline
+def _spread(curve: Curve) -> float:
+    weights = total = squares = 0.0
+    for k in range(curve.size[0]):
+        weight, rise = curve.points[WEIGHT, k], curve.points[Y, k] - curve.points[Y, 0]
+        weights += weight
+        total += weight * rise
+        squares += weight * rise * rise
+    return squares - total * total / weights
+
+
+@inline
+def _has_nothing_to_follow(plan: Plan, curve: Curve) -> bool:
+    """A constant response is met by a nonlinear curve only with a part that rounding alone tells from zero."""
+    for k in range(1, curve.size[0]):
+        if curve.points[Y, k] != curve.points[Y, 0]:
+            return False
+    nonlinear = False
+    for a in range(curve.n_free):
+        nonlinear |= not plan.linear[a]
+    return nonlinear and plan.family == NORMAL and curve.n_free > 1 and len(curve.inputs) > 0
 
 
 @inline
@@ -322,7 +344,7 @@ def _judge(status: int, value: float, plan: Plan, curve: Curve, model: Quadratic
             errors[a] *= spread
     if vague and plan.family != NORMAL and _separated(curve):
         return max(status, SINGULAR)
-    if lost > plan.n_redundant and (held == 0 or _is_flat(curve, value)):
+    if _has_nothing_to_follow(plan, curve) or (lost > plan.n_redundant and (held == 0 or _is_flat(curve, value))):
         return max(status, SINGULAR)
     return RELATIVE_FUNCTION if status == SINGULAR and lost > 0 else status
 

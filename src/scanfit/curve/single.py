@@ -193,6 +193,7 @@ def _grid(model: CurveModel, inputs: Floats, at: Any) -> Floats:
         return np.empty((len(inputs), 0))
     if model.whole_arrays:
         return inputs
+    inputs = inputs[np.isfinite(inputs)][None] if np.isfinite(inputs).any() else np.zeros((1, 1))
     if wide_range(inputs[0]):
         return np.geomspace(inputs[inputs > 0].min(), inputs.max(), _BAND_POINTS)[None]
     return np.linspace(inputs.min(), inputs.max(), _BAND_POINTS)[None]

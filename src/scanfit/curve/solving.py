@@ -25,12 +25,15 @@ _POINTS_AT_HOME = 2000  # one such curve is fitted sooner than it is handed to a
 _FEWEST_TASKS = 32  # so that threads end at about the same time
 _EXACT_TOLERANCE, _DIFFERENCED_TOLERANCE = 1e-16, 1e-14  # of the deviance: what the derivatives can resolve
 _AS_GOOD = 1e-8  # deviances this close, relatively, are equal
-_CLEAR_SIGNAL = 300  # residual variances. A ready-made curve that explains less may have caught only noise.
+# A ready-made curve that explains fewer residual variances than these may have caught only noise. Above them, a
+# search bettered none of some 7,000 simulated fits with 8 or 24 points; below them, up to one in seven.
+_CLEAR_SIGNAL = {"michaelis_menten": 30, "exponential": 30, "hill": 100, "logistic4": 100, "gaussian": 100}
 _ONE_PEAK = 0.1  # a peak that leaves more than this share of the spread may be the wrong one of several
 _SHRINKAGES = (0.0, 0.1, 0.5)  # of counts towards the middle, until a least-squares fit is one that they could have
 _FAR = 30  # half-ranges between a predictor and zero; from there on, powers and exponentials of it lose digits
 
 
+@np.errstate(all="ignore")
 def far_from_zero(inputs: Floats) -> Array:
     """For each predictor."""
     low, high = inputs.min(axis=-1), inputs.max(axis=-1)
@@ -105,6 +108,7 @@ class Fitter:
                     self._search_and_fit(fits, curves, sample)
         return fits
 
+    @np.errstate(all="ignore")
     def _doubtful(self, fits: Fits) -> Array:
         model = self.model
         if self.searches or not self.plan.persist:
@@ -112,7 +116,7 @@ class Fitter:
         doubtful = fits.status >= status.SINGULAR
         if model.rule >= 0 and np.isnan(model.start).any():
             explained = (fits.spread - fits.deviance) * (fits.n - len(model.free))
-            doubtful |= (explained < _CLEAR_SIGNAL * fits.deviance) | (self._family != "normal")
+            doubtful |= (explained < _CLEAR_SIGNAL[model.ready_made] * fits.deviance) | (self._family != "normal")
             if model.ready_made == "gaussian":
                 doubtful |= fits.deviance > _ONE_PEAK * fits.spread
         if model.plateaus_bounded or (model.plateaus and np.isnan(model.start).any()):
