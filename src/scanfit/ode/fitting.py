@@ -1,31 +1,24 @@
 """`fit`: from a problem to its best solution."""
 
-import json
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from scanfit.io.store import provenance
 from scanfit.ode.homotopy.grid import SCHEMES, search_grid
 from scanfit.ode.homotopy.residual import RY
-from scanfit.ode.inference import diagnostics
-from scanfit.ode.inference.bootstrap import intervals, resampled_fits
-from scanfit.ode.inference.path import path_of
-from scanfit.ode.inference.waves import durbin_watson
 from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, INITIAL_VALUE, PARTIAL, Problem
 from scanfit.ode.problem.loading import load
 from scanfit.ode.problem.model import CompiledModel
-from scanfit.ode.result import FitResult, Measurements
+from scanfit.ode.reporting import Solved, result_of
+from scanfit.ode.result import FitResult
 from scanfit.ode.solving.boundary_value import BoundaryValueLimit
 from scanfit.ode.solving.initial_value import InitialValueLimit
-from scanfit.ode.solving.lines import curves_on
 from scanfit.ode.solving.search import Search, Searcher
 from scanfit.ode.solving.solution import Solution
 from scanfit.optimize import status
 from scanfit.runtime.checkpoint import resumed_seed
-from scanfit.runtime.errors import InputError, Notes, counted, unknown
+from scanfit.runtime.errors import InputError, Notes, unknown
 from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import Workers, workers_for
@@ -162,65 +155,18 @@ class Fitter:
 
     def result(self, bootstrap: int = 0) -> FitResult:
         solution, searcher = self.best
-        model = self.model
-        data = self.data
-        notes = Notes(self.notes)
-        problem = self.model.problem
-        n_fitted = diagnostics.fitted_count(solution, data)
-        problems = self._problems()
-        df = len(data.values) - n_fitted
-        samples = resampled_fits(self.limit, solution, df, bootstrap if np.isfinite(solution.ry) else 0, self.rng)
-        errors, at_bound, undetermined = diagnostics.uncertainty(solution, df, self.limit.flat)
-        watson = durbin_watson(data, solution.fitted)
-        diagnostics.advise(solution, data, at_bound, undetermined, watson, notes)
-        diagnostics.advise_on_grid(solution, self.scheme != "auto", notes)
-        if failed := int(np.isnan(samples).any(axis=1).sum()):
-            notes.warn(f"Left out {counted(failed, 'bootstrap refit')} that did not converge.")
-        options: Mapping[str, Any] = {"scheme": self.scheme, "refine": self.refine, "search": self.search}
-        positions = data.positions if problem.space else None
-        scheme = solution.grid.scheme
-        if problem.kind == BOUNDARY_VALUE:
-            scheme = f"differences of order {solution.grid.accuracy}"
-        return FitResult(
-            converged=not problems,
-            message=f"Not converged. {' '.join(problems)}" if problems else "Converged.",
-            names=tuple(model.names),
-            values=solution.free.copy(),
-            errors=errors,
-            intervals=intervals(samples, df),
-            samples=samples,
-            at_bound=at_bound,
-            undetermined=undetermined,
-            misfit=float(solution.ry * data.unit),
-            misfit_integrated=float(solution.ry_integrated * data.unit),
-            n_fitted=n_fitted,
-            weights=problem.weights,
-            scheme=scheme,
+        solved = Solved(
+            model=self.model,
+            solution=solution,
+            limit=self.limit,
+            problems=self._problems(),
+            niches=None if self.search.method == "single-niche" else searcher,
             generations=searcher.population.generation,
             steps=sum(attempt.searcher.steps for attempt in self.attempts),
-            time_name=problem.time,
-            space_name=problem.space,
-            experiments=tuple(data.experiments),
-            states=tuple(model.states),
-            observables=tuple(data.observables),
-            durbin_watson=watson,
-            data=Measurements(
-                experiment=data.experiment,
-                observable=data.observable,
-                times=data.times,
-                values=data.values,
-                weights=data.weights * data.unit,
-                fitted=solution.fitted,
-                positions=positions,
-            ),
-            discrete=curves_on(solution.grid, solution.system.mesh, solution.free, solution.states),
-            integrated=self.limit.integrated(solution),
-            path=None if self.search.method == "single-niche" else path_of(searcher),
-            notes=tuple(notes),
-            provenance=provenance(
-                {"problem": problem.origin.text, **options, "bootstrap": bootstrap}, json.dumps(data.hashes), self.seed
-            ),
+            options={"scheme": self.scheme, "refine": self.refine, "search": self.search},
+            seed=self.seed,
         )
+        return result_of(solved, Notes(self.notes), self.rng, bootstrap)
 
     def _problems(self) -> list[str]:
         """Why the fit has not converged."""
