@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from scanfit.assay.model import Model, as_model
-from scanfit.assay.plates import Layout, blank_wells, read_plate, read_wells
+from scanfit.assay.plates import Layout, read_for_model
 from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
@@ -96,7 +96,7 @@ def _signal(model: Model, p: Floats, x: Floats) -> Floats:
 
 def calibrate(
     data: Any,
-    channels: Sequence[str],
+    channels: Sequence[str] | None = None,
     *,
     concentrations: Sequence[str] = ("x1", "x2"),
     model: Model | PathLike | None = None,
@@ -119,13 +119,11 @@ def calibrate(
     notes = Notes()
     layout = layout or Layout()
     base = as_model(model)
-    frame = read_plate(data, layout, notes)
-    wells = read_wells(frame, channels, notes)
+    plate = read_for_model(data, channels, layout, notes)
+    frame, wells = plate.frame, plate.wells
     if len(concentrations) != 2:
         raise InputError("Name two columns of concentrations, such as x1,x2.")
-    x = np.where(
-        blank_wells(frame, layout)[:, None], 0.0, np.column_stack([frame.numeric(name) for name in concentrations])
-    )
+    x = np.where(plate.blanks[:, None], 0.0, np.column_stack([frame.numeric(name) for name in concentrations]))
     for row in np.flatnonzero(((x < 0) | np.isinf(x)).any(axis=1))[:1]:
         raise InputError(f"{frame.place(row)}: a concentration must be zero or a positive number.")
     used = (wells.flags == "") & ~np.isnan(x).any(axis=1)

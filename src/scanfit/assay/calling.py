@@ -1,27 +1,50 @@
 """`call`: each well's state from the shape of its plate's scatter, with no model of the assay."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from scanfit.assay.plates import STATES, Layout, Wells, blank_wells, read_plate, read_wells, report_flags
-from scanfit.assay.thresholds import ORIGIN, classify, find_thresholds, three_sd
+from scanfit.assay.plates import NONE, STATES, Layout, Plate, Wells, read_plate, report_flags
+from scanfit.assay.polar.thresholds import three_sd
+from scanfit.assay.polar.verdict import Doubt, Problem, Verdicts, call_group
 from scanfit.io.output import Columns, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, provenance
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome, resumed_seed
-from scanfit.runtime.errors import InputError, Notes
+from scanfit.runtime.errors import InputError, Notes, listing
 from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import workers_for
 
-_LEAST_WELLS = 12
+_LEAST_RESAMPLES = 20  # fewer have no 95% interval
+_MOST_RESAMPLES = 1_000_000
+_LEAST_FOR_3SD = 3  # wells, to take a standard deviation from
+_THRESHOLDS = ("radius", "low_angle", "high_angle")
 _STRAY = "far brighter than any cluster"
-_DOUBTFUL = 0.9  # a well's confidence
-_MOST_DOUBTFUL = 0.15  # as a share of the wells with a signal
+_PROBLEMS = {
+    Problem.NO_PROBLEM: "",
+    Problem.FEW_WELLS: "only {wells} wells can be used",
+    Problem.NO_SIGNAL: "no signal stands clear of the background",
+    Problem.BRIGHT_BLANKS: "the blanks have a signal",
+    Problem.ONE_CLOUD: "the wells form a cloud, and no clusters",
+    Problem.SMEARED: "too many wells trail off into the background",
+    Problem.BETWEEN_CLUSTERS: "too many wells lie between the clusters",
+}
+_DOUBTS = {
+    Doubt.LONE_CLUSTER: (
+        "there is one cluster and no background to compare it with, so its state is a guess. Add blanks, or samples "
+        "of known genotype"
+    ),
+    Doubt.NAMES: (
+        "the clusters could be named in more than one way, as when a genotype is absent, so their confidence is low. "
+        "Look at the plot"
+    ),
+    Doubt.OVERLAP: "the clusters overlap, so many calls have a low confidence. Look at the plot",
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -32,11 +55,15 @@ class CallResult(Result):
     ----------
     states, states_3sd, confidence, group
         For each well: "none", "first", "second", "mixed", or "" if it is flagged or its group failed; the
-        same by the mean plus three standard deviations; the share of resamples that call it alike; and its group.
+        same by the mean plus three standard deviations; the probability that its state is right; and its group.
     groups, problems, total_confidence
         For each group: its name, why it failed (or ""), and its wells' mean confidence.
     thresholds, intervals, origins
-        Each group's radius and two angles; their 95% bootstrap intervals; and where the angles are taken from.
+        Each group's radius and two angles; their 95% bootstrap intervals; and where the angles are taken from,
+        which is the background.
+    background_radii
+        For each group, the half-axes of the ellipse about its origin that holds the wells called "none". The
+        radius is that of the circle about zero which comes nearest to it. Older stored results have None.
     """
 
     kind: ClassVar[str] = "assay.call"
@@ -51,6 +78,9 @@ class CallResult(Result):
     thresholds: Floats = axes("group", "radius, low angle, high angle", units="fluorescence, radians")
     intervals: Floats = axes("group", "threshold", "low, high")
     origins: Floats = axes("group", "channel", units="fluorescence")
+    background_radii: Floats | None = field(
+        default=None, metadata={"dimensions": ("group", "channel"), "units": "fluorescence"}
+    )
 
     @property
     def _failed(self) -> bool:
@@ -74,17 +104,15 @@ class CallResult(Result):
             "wells": np.bincount(self.group),
             **counts,
         }
-        return (
-            columns
-            | dict(zip(("radius", "low_angle", "high_angle"), self.thresholds.T, strict=True))
-            | {"confidence": self.total_confidence}
-        )
+        return columns | dict(zip(_THRESHOLDS, self.thresholds.T, strict=True)) | {"confidence": self.total_confidence}
 
     def _summary(self) -> dict[str, Any]:
-        intervals = [dict(zip(("radius", "low_angle", "high_angle"), own, strict=True)) for own in self.intervals]
-        groups = records({**self._by_group(), "intervals": intervals, "origin": self.origins, "problem": self.problems})
+        intervals = [dict(zip(_THRESHOLDS, own, strict=True)) for own in self.intervals]
+        groups = {**self._by_group(), "intervals": intervals, "origin": self.origins, "problem": self.problems}
+        if self.background_radii is not None:
+            groups["background_radii"] = self.background_radii
         return {
-            "groups": groups,
+            "groups": records(groups),
             "flagged": np.sum(self.wells.flags != ""),
             "states": self.states,
             "seed": self.provenance.seed,
@@ -99,7 +127,7 @@ class CallResult(Result):
 
 def call(
     data: Any,
-    channels: Sequence[str],
+    channels: Sequence[str] | None = None,
     *,
     by: str | Sequence[str] = (),
     layout: Layout | None = None,
@@ -107,85 +135,82 @@ def call(
     seed: int | None = None,
     run: Run | None = None,
 ) -> CallResult:
-    """Call each well as none, first, second or mixed, by the polar histogram method.
+    """Call each well as none, first, second or mixed, by the polar method.
 
     Parameters
     ----------
     data
-        A table, an HDF5 file, a Luminex xPONENT or KASP export, a data frame or a mapping of columns.
+        A table, an HDF5 file, a QuantStudio, Fluidigm, KASP or Luminex export, a data frame or a mapping of columns.
     channels
-        The columns of the first and the second allele.
+        The columns of the first and the second allele; by default an export's own.
     by
-        The column or columns, such as the marker or the plate, within which thresholds are found.
+        The column or columns, such as the marker or the plate, within which thresholds are found; by default an
+        export's assay.
     bootstrap, seed
-        Resamples, for the thresholds' intervals and the confidences.
+        Resamples, for the thresholds' intervals. The calls and their confidences depend on neither.
     """
-    if not 20 <= bootstrap <= 1_000_000:
-        raise InputError("The bootstrap needs from 20 to 1,000,000 resamples.")
-    notes, layout, seed, by = (
-        Notes(),
-        layout or Layout(),
-        resolve_seed(resumed_seed(seed, run)),
-        (by,) if isinstance(by, str) else tuple(by),
-    )
-    frame = read_plate(data, layout, notes)
-    wells, blank = read_wells(frame, channels, notes), blank_wells(frame, layout)
-    labels, group = frame.groups(by, notes)
-    names, names_of = tuple("/".join(label) or "all" for label in labels), np.array(STATES, object)
-    states, simple, confidence = (
-        np.full(len(frame), "", object),
-        np.full(len(frame), "", object),
-        np.full(len(frame), np.nan),
-    )
-    totals, problems = np.full(len(names), np.nan), []
-    all_readings = wells.readings
-    for rows in _members(wells, group, len(names)):
-        wells.flags[rows[_strays(all_readings[rows], blank[rows])]] = _STRAY
-    report_flags(frame, wells.flags, [_STRAY], notes)
+    if not _LEAST_RESAMPLES <= bootstrap <= _MOST_RESAMPLES:
+        raise InputError(f"The bootstrap needs from {_LEAST_RESAMPLES} to {_MOST_RESAMPLES:,} resamples.")
+    notes = Notes()
+    layout = layout or Layout()
+    seed = resolve_seed(resumed_seed(seed, run))
+    plate = read_plate(data, channels, layout, notes)
+    wells = plate.wells
+    by = (by,) if isinstance(by, str) else tuple(by)
+    if plate.assay and not by:
+        by = (plate.assay,)
+    labels, group = plate.frame.groups(by, notes)
+    names = tuple("/".join(label) or "all" for label in labels)
     members = _members(wells, group, len(names))
 
-    def work(span: range) -> Outcome:
-        rngs = (np.random.default_rng([seed, number]) for number in span)
-        done = [
-            _thresholds(all_readings[members[n]], blank[members[n]], bootstrap, rng)
-            for n, rng in zip(span, rngs, strict=True)
-        ]
-        return tuple(map(np.concatenate, zip(*done, strict=True)))
+    work = partial(_call_groups, wells.readings, plate.controls, members, bootstrap, seed)
+    identity = {
+        "data": (wells.readings, plate.controls, group, wells.flags == ""),
+        "bootstrap": bootstrap,
+        "seed": seed,
+    }
+    with workers_for(run, job=CallResult.kind, **identity) as workers, workers.stage("Calling", len(names)):
+        verdicts = Verdicts(*workers.collect(work, len(names)))
 
-    identity = {"job": CallResult.kind, "data": (all_readings, blank, group), "bootstrap": bootstrap, "seed": seed}
-    with workers_for(run, **identity) as workers, workers.stage("Calling", len(names)):
-        found, intervals, confidence[np.concatenate(members)] = workers.collect(work, len(names))
-    for number, (name, rows) in enumerate(zip(names, members, strict=True)):
-        readings, problem = all_readings[rows], f"only {len(rows)} wells can be used"
-        if len(rows) >= _LEAST_WELLS:
-            calls, totals[number] = classify(readings, found[number]), confidence[rows].mean()
-            problem = _problem(readings, found[number], calls, confidence[rows], blank[rows])
+    usable = np.concatenate(members)
+    calls = np.full(len(group), NONE)
+    calls[usable] = verdicts.calls
+    confidence = np.full(len(group), np.nan)
+    confidence[usable] = verdicts.confidence
+    wells.flags[usable[verdicts.stray]] = _STRAY
+    report_flags(plate.frame, wells.flags, [_STRAY], notes)
+    members = _members(wells, group, len(names))
+    totals = np.array([confidence[rows].mean() if len(rows) else np.nan for rows in members])
+
+    subjects = np.array(names if by else ["The plate"], object)
+    problems = [_PROBLEMS[code].format(wells=len(rows)) for code, rows in zip(verdicts.problems, members, strict=True)]
+    states_3sd = np.full(len(group), "", object)
+    for subject, problem, rows in zip(subjects, problems, members, strict=True):
         if problem:
-            notes.warn(f"{name if by else 'The plate'} failed, and is not called: {problem}.")
-            wells.flags[rows], confidence[rows] = "no clear clusters", np.nan
+            notes.warn(f"{subject} failed, and is not called: {problem}.")
+            wells.flags[rows] = "no clear clusters"
+            confidence[rows] = np.nan
         else:
-            background = readings[blank[rows]] if blank[rows].sum() >= 3 else readings[calls == 0]
-            states[rows], simple[rows] = (
-                names_of[calls],
-                names_of[three_sd(readings, background)] if len(background) >= 3 else "",
-            )
-            if (calls[blank[rows]] != 0).any():
-                notes.warn(f"{name if by else 'The plate'} has a blank with a signal, which may be contaminated.")
-        problems.append(problem)
+            states_3sd[rows] = _states_3sd(wells.readings[rows], plate.blanks[rows], calls[rows])
+            _check_controls(plate, subject, rows, calls, notes)
+    for doubt, message in _DOUBTS.items():
+        if (own := (verdicts.doubts == doubt) & (verdicts.problems == Problem.NO_PROBLEM)).any():
+            notes.warn(f"{listing(subjects[own])}: {message}.")
     return CallResult(
         wells=wells,
-        states=states,
-        states_3sd=simple,
+        states=np.where(wells.flags == "", np.array(STATES, object)[calls], ""),
+        states_3sd=states_3sd,
         confidence=confidence,
         group=group,
         groups=names,
         problems=tuple(problems),
         total_confidence=totals,
-        thresholds=found[:, :3].copy(),
-        intervals=intervals,
-        origins=found[:, ORIGIN].copy(),
+        thresholds=verdicts.thresholds,
+        intervals=verdicts.intervals,
+        origins=verdicts.origins,
+        background_radii=verdicts.background_radii,
         notes=tuple(notes),
-        provenance=provenance({"by": by, "layout": layout, "bootstrap": bootstrap}, frame.inputs, seed),
+        provenance=provenance({"by": by, "layout": layout, "bootstrap": bootstrap}, plate.frame.inputs, seed),
     )
 
 
@@ -196,51 +221,29 @@ def _members(wells: Wells, group: Ints, count: int) -> list[Ints]:
     return np.split(usable, np.searchsorted(group[usable], np.arange(1, count)))
 
 
-def _strays(readings: Floats, blank: Array) -> Array:
-    """The few wells so bright that they would set the scale, if the others have clusters of their own."""
-    radii, few = np.hypot(*readings.T), max(2, len(readings) // 100)
-    if len(radii) < _LEAST_WELLS + few or not (far := radii > 3 * np.sort(radii)[-few - 1]).any():
-        return np.zeros(len(radii), bool)
-    rest, blank = readings[~far], blank[~far]
-    (thresholds,), _, confidence = _thresholds(rest, blank, 100, np.random.default_rng(0))
-    calls = classify(rest, thresholds)
-    # Where few samples are positive, they are the bright ones, and the rest is one cloud without sure alleles.
-    sure = np.sum(np.isin(calls, (1, 2)) & (confidence >= _DOUBTFUL))
-    clustered = sure >= max(8, 0.4 * np.sum(calls != 0)) and not _problem(rest, thresholds, calls, confidence, blank)
-    return np.asarray(far & clustered)
+def _call_groups(
+    readings: Floats, controls: Ints, members: list[Ints], resamples: int, seed: int, span: range
+) -> Outcome:
+    done = [
+        call_group(
+            readings[members[number]], controls[members[number]], resamples, np.random.default_rng([seed, number])
+        )
+        for number in span
+    ]
+    return tuple(map(np.concatenate, zip(*done, strict=True)))
 
 
-def _thresholds(readings: Floats, blank: Array, count: int, rng: np.random.Generator) -> Outcome:
-    """A group's thresholds and their intervals, each as one row; and its wells' confidences.
-
-    In a resample, blanks are drawn among themselves.
-    """
-    if len(readings) < _LEAST_WELLS:
-        return np.full((1, 5), np.nan), np.full((1, 3, 2), np.nan), np.full(len(readings), np.nan)
-    found = find_thresholds(readings, readings[blank])
-    calls = classify(readings, found)
-    agreed, thresholds, pools = np.zeros(len(readings)), [], (np.flatnonzero(blank), np.flatnonzero(~blank))
-    for _ in range(count):
-        blanks, others = (readings[rng.choice(pool, len(pool))] for pool in pools)
-        thresholds.append(find_thresholds(np.vstack([blanks, others]), blanks))
-        agreed += classify(readings, thresholds[-1]) == calls
-    return np.array([found]), np.quantile(np.array(thresholds)[:, :3], [0.025, 0.975], axis=0).T[None], agreed / count
+def _states_3sd(readings: Floats, blanks: Array, calls: Ints) -> Array:
+    background = readings[blanks if blanks.sum() >= _LEAST_FOR_3SD else calls == NONE]
+    if len(background) < _LEAST_FOR_3SD:
+        return np.full(len(readings), "", object)
+    return np.asarray(np.array(STATES, object)[three_sd(readings, background)])
 
 
-def _problem(readings: Floats, thresholds: Floats, calls: Ints, confidence: Floats, blank: Array) -> str:
-    """Why the wells show no clear clusters, or ""."""
-    signal, single = calls != 0, (calls == 1) | (calls == 2)
-    reach = np.hypot(*(readings - thresholds[ORIGIN]).T)
-    if not single.any():
-        return "no cluster lies along either channel"
-    if np.quantile(reach[single], 0.75) < max(
-        0.5 * np.hypot(*thresholds[ORIGIN]), 5 * np.median(reach[~signal]) if (~signal).any() else 0
-    ):
-        return "no signal stands clear of the background"
-    if blank.any() and signal[blank].mean() > 0.5:
-        return "the blanks have a signal"
-    beyond_background = signal | (~blank & (reach > 2 * np.median(reach[~signal] if (~signal).any() else reach)))
-    doubtful = int(np.sum(beyond_background & (confidence < _DOUBTFUL)))
-    if doubtful > max(_MOST_DOUBTFUL * signal.sum(), 2):
-        return f"{doubtful} wells lie between the clusters, against {signal.sum()} with a signal"
-    return ""
+def _check_controls(plate: Plate, subject: str, rows: Ints, calls: Ints, notes: Notes) -> None:
+    expected = plate.controls[rows]
+    if (calls[rows][expected == NONE] != NONE).any():
+        notes.warn(f"{subject} has a blank with a signal, which may be contaminated.")
+    for row in rows[(expected > NONE) & (expected != calls[rows])]:
+        wanted, found = STATES[plate.controls[row]], STATES[calls[row]]
+        notes.warn(f"{plate.frame.place(row)}: the control for '{wanted}' is called '{found}'.")

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from scanfit.assay.model import Model, as_model, concentrations_of, half_saturation, ligation
-from scanfit.assay.plates import STATES, Layout, Wells, blank_wells, read_plate, read_wells, report_flags
+from scanfit.assay.plates import STATES, UNKNOWN, Layout, Wells, read_for_model, report_flags
 from scanfit.assay.posterior import LEVELS, TABLE_SIZE, WELLS_IN_TASK, Assay, Batch, infer_wells
 from scanfit.io.output import Columns, PathLike, text_table
 from scanfit.io.result import Result
@@ -238,7 +238,7 @@ def _estimate_prior(model: Model, readings: Floats, floor: float, workers: Worke
 
 def infer(
     data: Any,
-    channels: Sequence[str],
+    channels: Sequence[str] | None,
     model: Model | PathLike,
     *,
     layout: Layout | None = None,
@@ -250,7 +250,7 @@ def infer(
     Parameters
     ----------
     data, channels, layout
-        As for `call`. Marked blanks get a posterior, but do not count towards the population.
+        As for `call`. Blanks and other controls get a posterior, but do not count towards the population.
     model
         A model, or its file. What its prior lacks is estimated from the samples.
     show
@@ -259,9 +259,9 @@ def infer(
     notes = Notes()
     layout = layout or Layout()
     model = as_model(model)
-    frame = read_plate(data, layout, notes)
-    wells = read_wells(frame, channels, notes)
-    samples = ~blank_wells(frame, layout)
+    plate = read_for_model(data, channels, layout, notes)
+    frame, wells = plate.frame, plate.wells
+    samples = plate.controls == UNKNOWN
     if show is not None and not 1 <= show <= len(frame):
         raise InputError(f"The well to show must be from 1 to {len(frame):,}.")
     rows = np.flatnonzero(wells.flags == "")

@@ -9,18 +9,28 @@ from typing import Any
 
 import numpy as np
 
+from scanfit.assay.exports import Roles, read_export
 from scanfit.io.frame import Frame, frame_of, read_frame
 from scanfit.io.numbers import MISSING, number
-from scanfit.io.source import Source, read_source
 from scanfit.io.store import axes, is_hdf5
-from scanfit.io.table import TEXT, Table
-from scanfit.runtime.arrays import Array, Floats
-from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
+from scanfit.io.table import TEXT
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.errors import InputError, Notes, counted, listing
 from scanfit.runtime.memory import require_memory
 
 STATES = ("none", "first", "second", "mixed")
-_LUMINEX_BLOCK = re.compile(r'^"?DataType:"?[,;\t]"?([^",;\t\n]*).*\n', re.MULTILINE)
-_KASP_BLOCK = re.compile(r'^"?(Data)"?[,;\t]*\n(?=.*\bX\b.*\bY\b)', re.MULTILINE)
+NONE, FIRST, SECOND, MIXED = range(4)
+UNKNOWN = -1  # in place of a control's state, for a sample
+OMITTED = "omitted in the export"
+# What exports call their controls, in lower case and with only the letters and digits.
+_CONTROLS = {
+    NONE: r"ntc|nc|negative(control)?(nc)?|notemplate(control)?(ntc)?",
+    FIRST: r"(pc|positive(control)?)(allele)?1((allele)?1)?",
+    SECOND: r"(pc|positive(control)?)(allele)?2((allele)?2)?",
+    MIXED: r"(pc|positive(control)?)(allele)?(both|1(allele)?2)",
+}
+_YES = ("1", "true", "yes")
+_BYTES_IN_CELL = 90  # as text, here and again in the output
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +40,8 @@ class Layout:
     Attributes
     ----------
     blanks
-        "COLUMN=VALUE" marks the wells without template. A bare "COLUMN" marks them with 1, true or yes.
+        "COLUMN=VALUE" marks the wells without template. A bare "COLUMN" marks them with 1, true or yes. By
+        default they are those that an instrument's export marks.
     dataset
         The table in an HDF5 file; or the block of a Luminex export, "Median" by default.
     """
@@ -57,32 +68,69 @@ class Wells:
         } | dict(results)
 
 
-def read_plate(data: Any, layout: Layout, notes: Notes) -> Frame:
+@dataclass(frozen=True, kw_only=True)
+class Plate:
+    """`controls` has the state that each well should have, or `UNKNOWN`. `assay` is an export's column of those."""
+
+    frame: Frame
+    wells: Wells
+    controls: Ints
+    assay: str | None
+
+    @property
+    def blanks(self) -> Array:
+        return np.asarray(self.controls == NONE)
+
+
+def read_plate(data: Any, channels: Sequence[str] | None, layout: Layout, notes: Notes) -> Plate:
+    """Without `channels`, an export's own are taken."""
     if not isinstance(data, str | os.PathLike) or is_hdf5(data):
-        return read_frame(data, layout.dataset)
-    source = read_source(Path(data))
-    hashes = {source.name: source.sha256}
-    if blocks := list(_LUMINEX_BLOCK.finditer(source.text)):
-        names, wanted = [block[1] for block in blocks], layout.dataset or "Median"
-        if wanted not in names:
-            raise InputError(f"{source.name}: {unknown('block', wanted, names)}")
-        notes.info(f"Read the block '{wanted}' of a Luminex xPONENT export.")
-        source = _section(source, blocks[names.index(wanted)].end())
-    elif block := _KASP_BLOCK.search(source.text):
-        notes.info("Read the section 'Data' of a KASP export.")
-        source = _section(source, block.end())
-    return frame_of(Table(source), hashes)
+        frame, roles = read_frame(data, layout.dataset), Roles()
+    else:
+        source, table, roles = read_export(Path(data), layout.dataset, notes)
+        frame = _without_unused(frame_of(table, {source.name: source.sha256}), roles, notes)
+    if channels is None:
+        channels = roles.channels
+    wells = _read_wells(frame, channels, notes)
+    if roles.omit and (omitted := np.isin(_lower_case(frame, roles.omit), _YES)).any():
+        wells.flags[omitted] = OMITTED
+        notes.info(f"Left out {counted(omitted.sum(), 'well')} that the export marks as omitted.")
+    controls = _controls(frame, roles.task)
+    if tuple(channels) == roles.channels[::-1]:
+        controls = np.select([controls == FIRST, controls == SECOND], [SECOND, FIRST], controls)
+    elif tuple(channels) != roles.channels:  # it is not known which allele these show
+        controls[controls != NONE] = UNKNOWN
+    if layout.blanks is not None:
+        controls[controls == NONE] = UNKNOWN
+        controls[_marked_blanks(frame, layout.blanks)] = NONE
+    return Plate(frame=frame, wells=wells, controls=controls, assay=roles.assay)
 
 
-def _section(source: Source, start: int) -> Source:
-    """From here to the next empty row or block, with its lines numbered as they were."""
-    end = re.compile(r'^(?:[",;\t ]*$|"?DataType:)', re.MULTILINE).search(source.text, start)
-    return replace(
-        source, text="\n" * source.text.count("\n", 0, start) + source.text[start : end.start() if end else None]
-    )
+def read_for_model(data: Any, channels: Sequence[str] | None, layout: Layout, notes: Notes) -> Plate:
+    """A model is of one assay, and its noise is positive, so it cannot explain a reading below zero."""
+    plate = read_plate(data, channels, layout, notes)
+    flags = plate.wells.flags
+    flags[(flags == "") & (plate.wells.readings < 0).any(axis=1)] = "negative reading"
+    _require_usable(plate.frame, plate.wells.channels, flags)
+    report_flags(plate.frame, flags, ["negative reading"], notes)
+    if plate.assay and len(assays := dict.fromkeys(plate.frame.text(plate.assay))) > 1:
+        notes.warn(f"One model is used for the wells of {len(assays):,} assays: {listing(assays)}.")
+    return plate
 
 
-def read_wells(frame: Frame, channels: Sequence[str], notes: Notes) -> Wells:
+def _without_unused(frame: Frame, roles: Roles, notes: Notes) -> Frame:
+    """An export may have a row for each well of the block, also for those that were not set up."""
+    if not (roles.assay and roles.channels) or frame.lines is None:
+        return frame
+    used = np.any([frame.text(name) != "" for name in (roles.assay, *roles.channels)], axis=0)
+    if used.all() or not used.any():
+        return frame
+    notes.info(f"Left out {counted(np.sum(~used), 'unused well')}.")
+    columns = {name: column[used] for name, column in frame.columns.items()}
+    return replace(frame, columns=columns, lines=frame.lines[used])
+
+
+def _read_wells(frame: Frame, channels: Sequence[str], notes: Notes) -> Wells:
     if isinstance(channels, str) or len(channels) != 2 or channels[0] == channels[1]:
         raise InputError(f"Name two different channels, such as X,Y. {frame.name} has: {listing(frame.columns, 60)}.")
     readings = np.empty((len(frame), 2))
@@ -95,7 +143,9 @@ def read_wells(frame: Frame, channels: Sequence[str], notes: Notes) -> Wells:
             readings[:, j] = [
                 np.nan if (value := number(cell, frame.decimal)) is None else value for cell in frame.text(name)
             ]
-    require_memory(90 * len(frame) * (len(frame.columns) + 3), f"A table of {len(frame):,} wells", "Split it.")
+    require_memory(
+        _BYTES_IN_CELL * len(frame) * (len(frame.columns) + 3), f"A table of {len(frame):,} wells", "Split it."
+    )
     cells = np.empty((len(frame.columns), len(frame)), TEXT)
     for row, (name, column) in enumerate(frame.columns.items()):
         cells[row] = column if column.dtype == TEXT else frame.text(name)
@@ -106,15 +156,18 @@ def read_wells(frame: Frame, channels: Sequence[str], notes: Notes) -> Wells:
     faults = {
         "missing reading": absent,
         "reading is not a number": ~np.isfinite(readings).all(axis=1),
-        "negative reading": (readings < 0).any(axis=1),
     }
-    flags = np.array(["", *faults], object)[np.select(list(faults.values()), [1, 2, 3], 0)]
+    flags = np.array(["", *faults], object)[np.select(list(faults.values()), [1, 2], 0)]
+    _require_usable(frame, channels, flags)
+    report_flags(frame, flags, list(faults), notes)
+    return Wells(columns=tuple(frame.columns), cells=cells, channels=tuple(channels), readings=readings, flags=flags)
+
+
+def _require_usable(frame: Frame, channels: Sequence[str], flags: Array) -> None:
     if (flags != "").all():
         raise InputError(
             f"{frame.name}: no well has two usable readings in {listing(channels)}; the first has a fault: {flags[0]}."
         )
-    report_flags(frame, flags, list(faults), notes)
-    return Wells(tuple(frame.columns), cells, tuple(channels), readings, flags)
 
 
 def report_flags(frame: Frame, flags: Array, kinds: Sequence[str], notes: Notes) -> None:
@@ -126,15 +179,25 @@ def report_flags(frame: Frame, flags: Array, kinds: Sequence[str], notes: Notes)
             )
 
 
-def blank_wells(frame: Frame, layout: Layout) -> Array:
-    if layout.blanks is None:
-        return np.zeros(len(frame), bool)
-    column, given, value = layout.blanks.partition("=")
-    cells = np.char.lower(frame.text(column.strip()).astype(str))
-    blanks = cells == value.strip().lower() if given else np.isin(cells, ["1", "true", "yes"])
+def _lower_case(frame: Frame, column: str) -> Array:
+    return np.char.lower(frame.text(column).astype(str))
+
+
+def _controls(frame: Frame, column: str | None) -> Ints:
+    controls = np.full(len(frame), UNKNOWN)
+    if column is not None:
+        tasks = _lower_case(frame, column)
+        for task in np.unique(tasks):
+            for state, pattern in _CONTROLS.items():
+                if re.fullmatch(pattern, re.sub(r"[\W_]", "", task)):
+                    controls[tasks == task] = state
+    return controls
+
+
+def _marked_blanks(frame: Frame, rule: str) -> Array:
+    column, given, value = (part.strip() for part in rule.partition("="))
+    blanks = np.isin(_lower_case(frame, column), [value.lower()] if given else _YES)
     if not blanks.any():
-        raise InputError(
-            f"No well is marked as a blank by '{layout.blanks}'. That column holds: "
-            f"{listing(dict.fromkeys(frame.text(column.strip())))}."
-        )
-    return np.asarray(blanks)
+        held = listing(dict.fromkeys(frame.text(column)))
+        raise InputError(f"No well is marked as a blank by '{rule}'. That column holds: {held}.")
+    return blanks

@@ -49,17 +49,27 @@ def draw_calls(figure: Figure, result: CallResult) -> None:
             + (": failed" if result.problems[number] else f", confidence {result.total_confidence[number]:.3f}"),
             fontsize=9,
         )
-        axes.set(xlim=(0, None), ylim=(0, None), autoscale_on=False)
+        # Zero is in view, and so are readings below it.
+        axes.set(xlim=(min(axes.get_xlim()[0], 0), None), ylim=(min(axes.get_ylim()[0], 0), None), autoscale_on=False)
         if not result.problems[number]:
-            turn, reach = np.linspace(0, np.pi / 2, 60), np.linspace(0, 2 * np.nanmax(result.wells.readings[own]), 400)
-            for values, style in (
-                (result.thresholds[number], "-"),
-                *((ends, ":") for ends in result.intervals[number].T),
-            ):
-                axes.plot(values[0] * np.cos(turn), values[0] * np.sin(turn), style, color="k", linewidth=0.7)
-                for angle in values[1:]:
-                    ray = result.origins[number] + np.multiply.outer(reach, [np.cos(angle), np.sin(angle)])
-                    axes.plot(*ray[np.hypot(*ray.T) >= values[0]].T, style, color="k", linewidth=0.7)
+            _draw_thresholds(axes, result, number)
+
+
+def _draw_thresholds(axes: Axes, result: CallResult, number: int) -> None:
+    """The border of the empty wells; and the two rays, with their intervals dotted."""
+    origin = result.origins[number]
+    if result.background_radii is None:
+        centre, radii = np.zeros(2), np.full(2, result.thresholds[number, 0])
+    else:
+        centre, radii = origin, result.background_radii[number]
+    turn = np.linspace(0, 2 * np.pi, 200)
+    axes.plot(*(centre + radii * np.column_stack([np.cos(turn), np.sin(turn)])).T, color="k", linewidth=0.7)
+    reach = np.linspace(0, np.hypot(np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())), 800)
+    for angles, style in ((result.thresholds[number, 1:], "-"), (result.intervals[number, 1:].ravel(), ":")):
+        for angle in angles:
+            ray = origin + np.multiply.outer(reach, [np.cos(angle), np.sin(angle)])
+            outside = np.hypot(*((ray - centre) * radii[::-1]).T) >= radii.prod()
+            axes.plot(*ray[outside].T, style, color="k", linewidth=0.7)
 
 
 @draws(CalibrationResult)

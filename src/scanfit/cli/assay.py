@@ -19,9 +19,13 @@ Text = str | None
 
 @dataclass(kw_only=True)
 class Plate:
-    data: Annotated[Path, Argument(help="A table, an HDF5 file, or a Luminex xPONENT or KASP export.")]
-    channels: Annotated[str, Option(help="The columns of the first and the second allele, such as X,Y.")]
-    blanks: Annotated[Text, Option(help="COLUMN=VALUE, which marks the wells without template.")] = None
+    data: Annotated[Path, Argument(help="A table, an HDF5 file, or a QuantStudio, Fluidigm, KASP or Luminex export.")]
+    channels: Annotated[
+        Text, Option(help="The columns of the first and the second allele, such as X,Y.  [default: an export's]")
+    ] = None
+    blanks: Annotated[
+        Text, Option(help="COLUMN=VALUE, which marks the wells without template.  [default: an export's]")
+    ] = None
     dataset: Annotated[
         Text, Option(help="The table in an HDF5 file, or the block of a Luminex export.  [default: Median]")
     ] = None
@@ -70,7 +74,7 @@ def calibrate(
     check_outputs([model_out], [plate.data, model, output.out, output.csv, output.plot])
     result = assay.calibrate(
         plate.data,
-        split(plate.channels),
+        split(plate.channels) or None,
         concentrations=split(concentrations),
         model=model,
         free_maximum=free_maximum,
@@ -87,17 +91,22 @@ def call(
     plate: Plate,
     reading: Reading,
     output: LongOutput,
-    by: Annotated[Text, Option(help="Find thresholds for each value of these columns, such as the marker.")] = None,
-    bootstrap: Annotated[int, Option(help="Resamples, for intervals and confidences.")] = 1000,
+    by: Annotated[
+        Text,
+        Option(
+            help="Find thresholds for each value of these columns, such as the marker.  [default: an export's assay]"
+        ),
+    ] = None,
+    bootstrap: Annotated[int, Option(help="Resamples, for the thresholds' intervals.")] = 1000,
 ) -> None:
-    """Call each well by the polar histogram method."""
+    """Call each well by the polar method."""
     from scanfit import assay
 
     output.check(plate.data)
     output.store_and_deliver(
         assay.call(
             plate.data,
-            split(plate.channels),
+            split(plate.channels) or None,
             by=split(by),
             layout=plate.layout(),
             bootstrap=bootstrap,
@@ -123,7 +132,7 @@ def infer(
 
     output.check(plate.data, model)
     output.store_and_deliver(
-        assay.infer(plate.data, split(plate.channels), model, layout=plate.layout(), show=well, run=output.run)
+        assay.infer(plate.data, split(plate.channels) or None, model, layout=plate.layout(), show=well, run=output.run)
     )
 
 
