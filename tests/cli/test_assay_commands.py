@@ -1,5 +1,28 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
+
+CASES = Path(__file__).parents[1] / "assay" / "cases"
+EXPORTED = {"none": 3, "first": 8, "mixed": 8, "second": 8}
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "runs"),
+    [
+        ("fluidigm.csv", ("--channels", "Allele X,Allele Y", "--header-line", 8), EXPORTED),
+        ("fluidigm.csv", (), EXPORTED),
+        ("quantstudio.txt", ("--channels", "Allele1 Delta Rn,Allele2 Delta Rn"), EXPORTED),
+        ("quantstudio.txt", (), EXPORTED),
+        ("negative.csv", ("--channels", "VIC,FAM"), {"none": 4, "first": 12, "mixed": 12, "second": 12}),
+        ("no-none.csv", ("--channels", "X,Y"), {"none": 3, "first": 31, "mixed": 31, "second": 31}),
+        ("off-axis.csv", ("--channels", "VIC,FAM"), {"none": 4, "first": 14, "mixed": 12, "second": 14}),
+    ],
+)
+def test_plates_are_called_right_and_without_a_warning(cli, name, flags, runs):
+    printed = cli.json("assay", "call", CASES / name, *flags, "--seed", 1, "--bootstrap", 200)
+    assert printed["states"] == [state for state, count in runs.items() for _ in range(count)]
+    assert not any(note.startswith("Warning") for note in printed["notes"])
 
 
 def test_from_a_dilution_plate_to_concentrations(cli, tmp_path, monkeypatch):
