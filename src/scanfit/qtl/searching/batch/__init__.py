@@ -1,0 +1,1 @@
+"""The certified search for many traits at once."""
