@@ -147,3 +147,14 @@ def test_masked_values_are_left_out(masked, noise):
     batch = curve.fit_many(data | {"y": np.ma.vstack([data["y"]] * 2)}, "y ~ a + b*x", noise=noise)
     assert [*alone.values, *batch.values[1]] == pytest.approx([1.0302, 1.9884] * 2, abs=1e-4)
     assert len(alone.y) == batch.n[1] == 5
+
+
+def test_an_ordinary_word_is_a_level_and_not_a_missing_value():
+    data = {"g": ["a", "None", "-", "NA", "a", "None"], "y": [3.0, 1.0, 1.2, 9.0, 3.2, 0.8]}
+    result = curve.fit(data, "y ~ c + d*g.a")
+    assert len(result.y) == 5 and result.values == pytest.approx([1.0, 2.1])
+
+
+def test_one_poor_design_does_not_excuse_the_other_curves_of_a_batch():
+    x = np.array([np.ones(6), np.arange(6.0)])
+    assert not curve.fit_many({"x": x, "y": np.array([np.arange(6.0), np.ones(6)])}, "y ~ a*exp(-k*x)").converged[0]

@@ -139,7 +139,7 @@ def _n_converged(fits: Fits) -> int:
 
 
 def _probed_inputs(points: Points, model: CurveModel) -> Floats:
-    """The points of the longest of these curves. Doses that are negative in every curve are refused."""
+    """These curves' points, or for a function the longest one's. Doses that are negative in every curve are refused."""
     curves = np.arange(len(points.first) - 1)
     each = [inputs for _, sample in samples_of(points, curves, model.whole_arrays) for inputs in sample.inputs]
     refusals = []
@@ -150,6 +150,8 @@ def _probed_inputs(points: Points, model: CurveModel) -> Floats:
             refusals.append(error)
     if refusals and len(refusals) == sum(inputs.shape[1] > 0 for inputs in each):
         raise refusals[0]
+    if model.curve:
+        return np.hstack(each)
     return max(each, key=lambda inputs: inputs.shape[1])  # type: ignore[no-any-return]
 
 

@@ -90,7 +90,7 @@ class CurveModel:
         for name, (low, high) in solver.bounds.items():
             lower[name] = lower[name] if low is None else float(low)
             upper[name] = math.inf if high is None else float(high)
-            if low is None and upper[name] <= lower[name]:  # wholly below zero, so that was meant
+            if low is None and (upper[name] <= 0 or solver.start.get(name, 0) < 0):  # below zero was meant
                 lower[name] = -math.inf
         for name in self.parameters:
             if not lower[name] <= upper[name]:

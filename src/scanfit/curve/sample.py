@@ -8,6 +8,7 @@ import numpy as np
 from scanfit.curve.model import CurveModel
 from scanfit.curve.options import Noise
 from scanfit.io.frame import Frame, read_frame
+from scanfit.io.labels import missing_levels
 from scanfit.io.numbers import MISSING, number
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes
@@ -23,12 +24,14 @@ class Columns(Mapping[str, Floats]):
         column, _, level = name.rpartition(".")
         if column not in self.frame.columns or level not in (cells := self.frame.text(column)):
             return None
-        return np.where(np.isin(cells, list(MISSING)), np.nan, cells == level)
+        return np.where(np.isin(cells, list(missing_levels(cells))), np.nan, cells == level)
 
     def levels(self, column: str) -> tuple[list[str], bool]:
         """A column's distinct values, and whether they are numbers."""
-        levels = [cell for cell in dict.fromkeys(self.frame.text(column).tolist()) if cell not in MISSING]
-        return levels, all(number(cell, self.frame.decimal) is not None for cell in levels)
+        cells = self.frame.text(column)
+        missing = missing_levels(cells)
+        levels = [cell for cell in dict.fromkeys(cells.tolist()) if cell not in missing]
+        return levels, all(cell in MISSING or number(cell, self.frame.decimal) is not None for cell in levels)
 
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or self._indicator(str(name)) is not None

@@ -88,7 +88,8 @@ def is_pointwise(model: CurveModel, inputs: Floats) -> bool:
 def count_redundant(model: CurveModel, linear: Array, inputs: Floats) -> int:
     """The parameters that can move while the curve stays the same, wherever they are."""
     if not model.whole_arrays:
-        inputs = inputs[:, :: -(-inputs.shape[1] // _MOST_POINTS) or 1]
+        chosen = np.random.default_rng(0).permutation(inputs.shape[1])  # even steps might meet one point of each curve
+        inputs = inputs[:, np.sort(chosen[:_MOST_POINTS])]
     p, n = len(model.free), inputs.shape[1]
     if n < p:
         return 0

@@ -17,7 +17,7 @@ from scanfit.curve.search.twins import plainest, smoothest
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.workers import Workers
 
-# These were set on scripts/trials/curves.py, as the least effort beyond which it gained nothing.
+# The effort is generous: with it, scripts/trials/curves.py finds no miss, and a search takes some milliseconds.
 _DRAWS_IN_SHARE = 12
 _SHARES_A_PARAMETER, _MOST_SHARES = 5, 30  # descents in a round
 _FRESH = 1 / 3  # of a later round's shares
