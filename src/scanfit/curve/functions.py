@@ -3,6 +3,7 @@
 import ctypes
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, *[_POINTER] * 2, *[_NUMBER] * 3, 
 _MOST_BEND = 1e-3  # of the change over a step; the error of a central difference is about its square
 _LEAST_CHANGE = 1e-8  # of the values; a smaller change keeps fewer than eight digits
 _MOST_BITS = 60
+_view = lru_cache(maxsize=64)(at_address)  # a kernel passes the same few addresses again and again
 
 
 def compile_python(
@@ -87,18 +89,18 @@ class Relay:
     def _evaluate(
         self, _: int, inputs: int, stride: int, start: int, stop: int, given: int, values: int, slopes: int, order: int
     ) -> float:
-        out = at_address(values, stride)[start:stop]
+        out = _view(values, stride)[start:stop]
         out[:] = np.nan
         if self.failure:
             return 0.0
         try:
-            x = at_address(inputs, self._n_inputs * stride).reshape(-1, stride)[:, start:stop]
-            parameters = at_address(given, self._n_parameters).copy()
+            x = _view(inputs, self._n_inputs * stride).reshape(-1, stride)[:, start:stop]
+            parameters = _view(given, self._n_parameters).copy()
             with np.errstate(all="ignore"):
                 out[:] = self._call(x, parameters)
                 if order:
-                    rows = at_address(slopes, self._n_free * stride).reshape(-1, stride)[:, start:stop]
-                    size = float(out @ out)
+                    rows = _view(slopes, self._n_free * stride).reshape(-1, stride)[:, start:stop]
+                    size = float(out.dot(out))
                     for a in range(self._n_free):
                         if not order >> (a + 1) & 1:
                             rows[a] = self._slope(x, parameters, a, out, size) if size < math.inf else np.nan
@@ -108,9 +110,10 @@ class Relay:
         return 0.0
 
     def _call(self, x: Floats, parameters: Floats) -> Any:
-        variables = [*x.copy(), *parameters]  # copies, which the function may change
+        k = self._n_inputs  # the arrays are copies, which the function may change
+        arguments = [x[place].copy() if place < k else parameters[place - k] for place in self._order]
         try:
-            values = np.asarray(self._function(*[variables[place] for place in self._order]), float)
+            values = np.asarray(self._function(*arguments), float)
         except (ArithmeticError, ValueError) as error:  # how plain Python says that a value is not finite
             if isinstance(error, ArithmeticError) or "math domain" in str(error):
                 return np.full(x.shape[1], np.nan)
@@ -133,7 +136,7 @@ class Relay:
         step = CENTRAL_STEP * (abs(at) or 1.0)
         up, down = moved(at + step) - values, moved(at - step) - values
         change, bend = up - down, up + down
-        squares = change @ change
-        if bend @ bend <= _MOST_BEND**2 * squares and _LEAST_CHANGE**2 * size <= squares < math.inf:
+        squares = change.dot(change)
+        if bend.dot(bend) <= _MOST_BEND**2 * squares and _LEAST_CHANGE**2 * size <= squares < math.inf:
             return change / (2 * step)  # type: ignore[no-any-return]
         return jacobian(lambda value: moved(value[0]), at)[:, 0]

@@ -105,8 +105,13 @@ def fit(
         covariance = root @ root.T
     used = fitted.weights > 0
     grid = _grid(curve, inputs, at)
-    at_data = Band(inputs[:, used], *fitted.band(inputs, root, level)[:, used])
-    band = Band(grid, *fitted.band(grid, root, level)) if grid.shape[1] else Band(grid, *np.empty((3, 0)))
+    along = fitted.band(inputs, root, level)
+    at_data = Band(inputs[:, used], *along[:, used])
+    band = Band(grid, *np.empty((3, 0)))
+    if grid is inputs:
+        band = Band(grid, *along)
+    elif grid.shape[1]:
+        band = Band(grid, *fitted.band(grid, root, level))
     return FitResult(
         model=curve.text,
         family=family,

@@ -23,7 +23,7 @@ from scanfit.runtime.workers import Serial, Workers
 _POINTS_IN_TASK = 40_000
 _POINTS_AT_HOME = 2000  # one such curve is fitted sooner than it is handed to another thread
 _FEWEST_TASKS = 32  # so that threads end at about the same time
-_EXACT_TOLERANCE, _DIFFERENCED_TOLERANCE = 1e-16, 1e-14  # of the deviance: what the derivatives can resolve
+_EXACT_TOLERANCE, _DIFFERENCED_TOLERANCE = 1e-16, 1e-13  # of the deviance; the latter is 1e-6 SE or so
 _AS_GOOD = 1e-8  # deviances this close, relatively, are equal
 # A ready-made curve that explains fewer residual variances than these may have caught only noise. Above them, a
 # search bettered none of some 7,000 simulated fits with 8 or 24 points; below them, up to one in seven.
