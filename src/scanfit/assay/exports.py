@@ -19,7 +19,7 @@ _LUMINEX_BLOCK = re.compile(r'^"?DataType:"?[,;\t]"?([^",;\t\n]*).*\n', re.MULTI
 _KASP_BLOCK = re.compile(r'^"?(Data)"?[,;\t]*\n(?=.*\bX\b.*\bY\b)', re.MULTILINE)
 
 _QUANTSTUDIO_SHEETS = ("Genotyping Result", "Results")  # of the Design & Analysis software, and of the older one
-_ALLELE = r"Allele ?%d(?: ?(?:Delta |\N{GREEK CAPITAL LETTER DELTA} ?|d)?Rn)?"
+_ALLELE = r"Allele\s?%d(?:\s?(?:Delta\s|\N{GREEK CAPITAL LETTER DELTA}\s?|d)?Rn)?"
 _QUANTSTUDIO_HEADER = re.compile(rf'^ *"?Well\b.*{_CUT}{_ALLELE % 1}{_CUT}', _LINE)
 _QUANTSTUDIO_SIGN = re.compile(r"Block Type|\[Results\]|SNP Assay|Allele ?1 Delta Rn", re.IGNORECASE)
 _QUANTSTUDIO_RESULTS = re.compile(rf'^"?\[Results\]{_EMPTY_ROW}\n', _LINE)
