@@ -1,4 +1,4 @@
-"""`infer` beside a plain NumPy grid, and its memory."""
+"""`infer` beside a plain NumPy grid, and its memory; and the speed of `call`."""
 
 import logging
 import sys
@@ -57,6 +57,14 @@ def inference():
             break
 
 
+def calling():
+    for wells in (96, 384, 1536):
+        readings = assay.simulate(MODEL, wells=20 * wells, seed=1).readings
+        data = {"X": readings[:, 0], "Y": readings[:, 1], "plate": np.arange(len(readings)) // wells}
+        seconds = best_time(lambda data=data: assay.call(data, ("X", "Y"), by="plate", seed=1), 1) / 20
+        print(f"Calling a plate of {wells:,} wells: {seconds:.2g} s", flush=True)
+
+
 def memory():
     with tempfile.TemporaryDirectory() as folder:
         plate = Path(folder, "plate.csv")
@@ -81,4 +89,4 @@ def compiling():
 
 if __name__ == "__main__":
     logging.disable()
-    run_cases({case.__name__: case for case in (inference, memory, compiling)})
+    run_cases({case.__name__: case for case in (inference, calling, memory, compiling)})
