@@ -3,8 +3,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from scanfit.runtime.references import refer_to
 from scanfit.runtime.pointers import keep
+from scanfit.runtime.references import refer_to
 
 
 class Pair(NamedTuple):
