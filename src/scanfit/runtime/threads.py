@@ -12,6 +12,7 @@ import numba
 import numpy as np
 
 from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.blas import limit_this_thread
 from scanfit.runtime.compiler.forks import fork_safe_lock, let_children_use_openmp
 from scanfit.runtime.pointers import Packed
 from scanfit.runtime.tasks import run_tasks, take_tasks
@@ -26,7 +27,7 @@ def pool(threads: int = 1) -> ThreadPoolExecutor:
     pools = vars(_own).setdefault("pools", {})
     key = threads, os.getpid()
     if key not in pools:
-        pools[key] = ThreadPoolExecutor(threads, thread_name_prefix="scanfit")
+        pools[key] = ThreadPoolExecutor(threads, thread_name_prefix="scanfit", initializer=limit_this_thread)
     return pools[key]
 
 
