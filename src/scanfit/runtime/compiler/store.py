@@ -65,7 +65,9 @@ class _Store(NullCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, result: Any) -> None:
         name = self._entry(signature, result.target_context)
         if name and not result.library.has_dynamic_globals:  # those are addresses in this process
-            cache.write(name, serialize.dumps(result._reduce()))
+            # Callees' environments serve only Python objects, and to load them imports much of Numba.
+            *parts, _environments = result._reduce()
+            cache.write(name, serialize.dumps((*parts, ())))
 
     def _entry(self, signature: Any, context: Any) -> str | None:
         function = self._function
@@ -93,5 +95,5 @@ def _describe(kind: Any) -> Any:
 @once
 def _announce() -> None:
     logging.getLogger("scanfit.compiling").warning(
-        "Compiling for this machine. That takes up to half a minute, and only the first run needs it."
+        "Compiling for this machine. That takes up to a minute, and only the first run needs it."
     )
