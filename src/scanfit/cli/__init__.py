@@ -1,6 +1,9 @@
 """The `scanfit` command. Each command parses its flags, makes one call to the Python API, and prints."""
 
+import atexit
+import gc
 import io
+import json
 import logging
 import os
 import signal
@@ -9,20 +12,28 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import scanfit
-from scanfit.cli import assay, curve, ode, qtl
-from scanfit.cli.common import Export, command_group, grouped
+from scanfit.cli.common import Export, Json, Quiet, announce_compiling, command_group, grouped
 
-app = command_group("Compiled fitting scans. Exit status: 0 done, 2 bad input, 3 not converged, 130 interrupted.")
-app.add_typer(qtl.app, name="qtl")
-app.add_typer(ode.app, name="ode")
-app.add_typer(curve.app, name="curve")
-app.add_typer(assay.app, name="assay")
+_GROUPS = ("qtl", "ode", "curve", "assay")
+_ALLOCATIONS_PER_COLLECTION = 100_000  # at Python's 700, a tenth of a short run goes to seeking garbage in its imports
+
+
+def build_app(first_word: str = "") -> typer.Typer:
+    """Setting up every flag of every command takes a tenth of a second, so a named group is set up alone."""
+    app = command_group("Compiled fitting scans. Exit status: 0 done, 2 bad input, 3 not converged, 130 interrupted.")
+    app.callback()(_root)
+    app.command()(show)
+    app.command("compile")(compile_ahead)
+    for name in [first_word] if first_word in _GROUPS else _GROUPS:
+        app.add_typer(import_module(f"scanfit.cli.{name}").app, name=name)
+    return app
 
 
 def _print_version(wanted: bool) -> None:
@@ -31,7 +42,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
@@ -40,12 +50,22 @@ def _root(
     pass
 
 
-@app.command()
 @grouped
 def show(file: Annotated[Path, typer.Argument(help="An HDF5 file that --out wrote.")], export: Export) -> None:
     """Print, plot or export a stored result."""
     export.check(file)
     export.deliver(scanfit.load(file))
+
+
+def compile_ahead(
+    jobs: Annotated[list[str] | None, typer.Argument(help="qtl, ode, curve or assay; all by default.")] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fill the cache of compiled code, so that no later run waits for the compiler."""
+    announce_compiling(quiet)
+    folder = scanfit.precompile(*jobs or ())
+    print(json.dumps({"cache": str(folder)}) if as_json else f"The compiled code is in {folder}.")
 
 
 def _exit_soon_after_ctrl_c() -> None:
@@ -65,12 +85,15 @@ def _exit_soon_after_ctrl_c() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     logging.getLogger("scanfit").addHandler(logging.NullHandler())  # notes are printed with the result
-    if arguments is None:
+    if arguments is None:  # the process is ours
+        arguments = sys.argv[1:]
+        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+        atexit.register(gc.freeze)  # files are closed by then, and a last search for garbage would only delay the end
         _exit_soon_after_ctrl_c()
     if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack a name's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(args=arguments, prog_name="scanfit")
+        build_app(arguments[0] if arguments else "")(args=arguments, prog_name="scanfit")
     except scanfit.InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
