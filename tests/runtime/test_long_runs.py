@@ -1,4 +1,4 @@
-import resource
+import os
 import signal
 import subprocess
 import sys
@@ -63,6 +63,9 @@ def test_changes_are_named_and_other_files_are_safe(jobs, often, tmp_path, monke
     jobs["curves"][0](run=Run(checkpoint=path))
     with pytest.raises(InputError, match=r"has changed: data\."):
         curve.fit_many(CURVES | {"x": CURVES["x"] * 2}, "y ~ b1*x/(b2 + x)", run=resume)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="has changed: scanfit's code"):
+        patch.setattr(checkpoint, "package_fingerprint", lambda: "another")
+        jobs["curves"][0](run=resume)
     monkeypatch.setattr(checkpoint, "_WORTH_KEEPING", 0.0)
     with pytest.raises(InputError, match="Add --resume"):
         job(run=Run(checkpoint=path))
@@ -71,6 +74,7 @@ def test_changes_are_named_and_other_files_are_safe(jobs, often, tmp_path, monke
         job(run=resume)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_a_command_is_interrupted_and_then_killed_and_still_ends_the_same(jobs, tmp_path, cli):
     out, journal = tmp_path / "scan.h5", tmp_path / "scan.h5.checkpoint"
     flags = ["qtl", "scan", DATA / "backcross.csv", "--pheno", "y", "--perms", 700_000, "--threads", 1]
@@ -89,6 +93,7 @@ def test_a_command_is_interrupted_and_then_killed_and_still_ends_the_same(jobs, 
 
 
 def test_a_full_disk_harms_nothing(jobs, tmp_path):
+    resource = pytest.importorskip("resource")
     out, limits = tmp_path / "fits.h5", resource.getrlimit(resource.RLIMIT_FSIZE)
     out.write_text("an older result")
     resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))

@@ -1,9 +1,7 @@
-import os
-import subprocess
-import sys
 from collections import Counter
 
 import numpy as np
+from processes import python
 from scipy import stats
 
 from scanfit.runtime.seeds import permutations
@@ -27,8 +25,5 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         "import numpy; from scanfit.runtime.seeds import permutations; print(sorted(permutations(1, 0, 1, "
         "numpy.zeros(3, int))[0].tolist()))"
     )
-    environment = os.environ | {"SCANFIT_CACHE_DIR": str(tmp_path / "file" / "cache")}
-    assert (
-        subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True).stdout
-        == "[0, 1, 2]\n"
-    )
+    nowhere = tmp_path / "file" / "cache"
+    assert python(code, SCANFIT_CACHE_DIR=nowhere, NUMBA_CACHE_DIR=nowhere) == "[0, 1, 2]"

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import cache
 from typing import Any
@@ -18,8 +18,8 @@ _BAR_DELAY = 0.3  # seconds: a bar for less would only flicker
 class _Stage:
     label: str
     total: float | None
+    begun: float
     done: float = 0
-    begun: float = field(default_factory=time.monotonic)
     bar: Any = None
 
     def line(self, now: float) -> str:
@@ -53,7 +53,7 @@ class Progress:
     @contextmanager
     def stage(self, label: str, total: float | None, shown: bool) -> Iterator[None]:
         outer, wanted = self._stage, self._wanted
-        own = _Stage(label, total) if wanted and shown else None
+        own = _Stage(label, total, time.monotonic()) if wanted and shown else None
         self._stage, self._wanted = own, False
         try:
             yield
