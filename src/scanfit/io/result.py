@@ -46,6 +46,10 @@ class Result(ABC):
     @abstractmethod
     def _summary(self) -> dict[str, Any]: ...
 
+    def _later_keys(self) -> dict[str, Any]:
+        """Keys that were added after a kind's first release. They follow all the others, `notes` included."""
+        return {}
+
     @abstractmethod
     def _columns(self) -> Columns: ...
 
@@ -72,7 +76,7 @@ class Result(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return dict(plain({"kind": self.kind, **self._summary(), "notes": self.notes}))
+        return dict(plain({"kind": self.kind, **self._summary(), "notes": self.notes, **self._later_keys()}))
 
     def to_csv(self, path: PathLike) -> None:
         """Write the main table, as `--csv` does."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from scanfit.io.numbers import number
-from scanfit.io.output import Columns, PathLike, plain, records, text_table
+from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes
 from scanfit.qtl.cross import Cross, chromosome_name
@@ -113,13 +113,11 @@ class FitResult(Result):
             "percent": theirs.drop_percent,
         }
 
-    def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
-        found = super().to_dict()
-        if theirs := self.fitqtl:
-            drops = records(self._fitqtl_drops(theirs))
-            found["fitqtl"] = plain({"lod": theirs.lod, "percent": theirs.percent, "drop_one": drops})
-        return found
+    def _later_keys(self) -> dict[str, Any]:
+        if (theirs := self.fitqtl) is None:
+            return {}
+        drops = records(self._fitqtl_drops(theirs))
+        return {"fitqtl": {"lod": theirs.lod, "percent": theirs.percent, "drop_one": drops}}
 
     def _fitqtl_text(self) -> str:
         """Those of R/qtl's figures that are not among ours."""
