@@ -12,6 +12,7 @@ File                                      What it leans on
 `runtime/compiler/forks.py`               the compiler's lock, and `omppool.launch_threads`
 `runtime/pointers.py`                     `cgutils`, and how arrays and tuples lie in memory
 `runtime/references.py`                   `cgutils`, `AttributeTemplate`, and the data model of arrays
+`curve/functions.py`                      `to_fixed_tuple`
 `runtime/lanes.py`                        `cgutils`
 ========================================  ====================================================================
 """
