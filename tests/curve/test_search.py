@@ -39,3 +39,11 @@ def test_a_long_curve_keeps_its_narrow_peak_and_its_fast_wave():
     assert curve.fit({"x": x, "y": y}, "gaussian").parameters["centre"] == pytest.approx(0.637, abs=1e-4)
     y = np.cos(2 * np.pi * 1234.5 * x) + rng.normal(0, 0.5, len(x))
     assert 1 / curve.fit({"x": x, "y": y}, "y ~ a*cos(2*pi*x/T + p) + c").values[1] == pytest.approx(1234.5, abs=0.1)
+
+
+def test_a_phase_stays_small_whatever_the_units(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "trials")
+    trials = importlib.import_module("curves")
+    problem = trials.plant(trials.FAMILIES["damped sine"], np.random.default_rng([77, 1317]))
+    result = curve.fit({"x": problem.x, "y": problem.y}, f"y ~ {problem.family.formula}")
+    assert result.converged and (np.abs(result.values - list(problem.truth.values())) < 4 * result.errors).all()

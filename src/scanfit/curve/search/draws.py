@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from scanfit.curve.model import CurveModel
-from scanfit.curve.search.by_formula import FormulaDraw
+from scanfit.curve.model import WAVES, CurveModel
+from scanfit.curve.search.by_formula import FormulaDraw, summands
 from scanfit.curve.search.by_units import draw_by_units, units_of
 from scanfit.curve.search.chance import Chance
 from scanfit.runtime.arrays import Array, Floats
@@ -21,6 +21,7 @@ class Draws:
     def __init__(self, model: CurveModel, linear: Array, n_points: int) -> None:
         self._model = model
         self._linear = linear
+        self._phases = phases_of(model)
         self._n_points = n_points if model.whole_arrays else _PROBED_POINTS
 
     def fresh(self, chance: Chance, given: Floats) -> Floats:
@@ -39,6 +40,8 @@ class Draws:
             by_units = chance.often(_BY_UNITS)
             for a in np.flatnonzero(drawn):
                 values[..., a] = np.where(by_units, values[..., a], draw.values[model.free[a]])
+        # A huge phase has so few digits left that it can fit the noise, and no descent can move it.
+        values[..., drawn & self._phases] = np.remainder(values[..., drawn & self._phases] + np.pi, 2 * np.pi) - np.pi
         for a in np.flatnonzero(drawn):
             values[..., a] = _within(values[..., a], model.limits.lower[a], model.limits.upper[a], chance)
         return values
@@ -70,6 +73,14 @@ class Draws:
     @cached_property
     def _units(self) -> Floats:
         return units_of(self._model, self._linear, self._n_points)
+
+
+def phases_of(model: CurveModel) -> Array:
+    """A mask of the parameters that are used only as terms of a wave's argument, so that a whole turn is no change."""
+    parts = list(model.curve.walk()) if model.curve else []
+    uses = [part.value for part in parts if part.kind == "name"]
+    added = [term.value for part in parts if part.kind in WAVES for term, _ in summands(part.arguments[0])]
+    return np.array([added.count(name) == uses.count(name) > 0 for name in model.free])
 
 
 def _within(values: Floats, lower: float, upper: float, chance: Chance) -> Floats:

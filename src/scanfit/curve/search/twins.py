@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from scanfit.curve.model import WAVES, CurveModel
-from scanfit.curve.search.by_formula import summands
+from scanfit.curve.model import CurveModel
 from scanfit.curve.search.descents import NO_STEPS, SAME, Descender, Found, rounding_of
+from scanfit.curve.search.draws import phases_of
 from scanfit.curve.search.sample import Sample
 from scanfit.runtime.arrays import Array, Floats
 
@@ -32,8 +32,7 @@ def smoothest(found: Found, sample: Sample, descender: Descender) -> Floats:
 
 def plainest(values: Floats, model: CurveModel, sample: Sample, descender: Descender) -> Floats:
     """Change signs and turn phases, for as long as the fit stays as good and gets plainer."""
-    turns = _turns(model, len(values[0]))
-    turns[descender.shape.linear] = 0
+    turns = np.where(phases_of(model), 2 * np.pi, 0.0)
     signs, shifts = _moves(descender.shape.others.tolist(), turns)
     values, active = values.copy(), np.arange(len(values))
     for _ in range(len(turns)):
@@ -65,12 +64,3 @@ def _moves(others: list[int], turns: Floats) -> tuple[Floats, Floats]:
     flips = [0 * turns, *(unit[a] for a in others), *(unit[a] + unit[b] for a in others for b in others if b < a)]
     halves = [0 * turns, *(unit[a] * turns / 2 for a in np.flatnonzero(turns))]
     return np.repeat(1 - 2 * np.array(flips), len(halves), axis=0), np.tile(halves, (len(flips), 1))
-
-
-def _turns(model: CurveModel, p: int) -> Floats:
-    """A whole turn for each parameter that may be a phase, and otherwise 0. One that changes the fit is not taken."""
-    if not model.curve:
-        return np.zeros(p)
-    waves = [term.arguments[0] for term in model.curve.walk() if term.kind in WAVES]
-    phases = {part.value for wave in waves for part, _ in summands(wave) if part.kind == "name"}
-    return np.array([2 * np.pi if name in phases else 0.0 for name in model.free])
