@@ -11,8 +11,9 @@ import numpy as np
 
 from scanfit.optimize.cholesky import eliminate_lanes
 from scanfit.qtl.genetics.basis import expand_lanes
+from scanfit.qtl.searching.scratch import aligned_block
 from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.jit import inline, leaf, routine
+from scanfit.runtime.jit import inline, leaf
 from scanfit.runtime.lanes import NARROW, WIDE, Vector, least, load, minimum, store
 from scanfit.runtime.tasks import DONE, STOP, task
 
@@ -40,7 +41,7 @@ def search_from(data: Any, first: int, pulse: Any) -> float:
     grid, best = job.grid, job.loci[first]
     d, k = len(best), grid.rows.shape[1]
     width = grid.own.shape[2]
-    states, rows = _aligned(d, k + 1, k + 1, width), _aligned(d, k, k, width)
+    states, rows = aligned_block(d, k + 1, k + 1, width), aligned_block(d, k, k, width)
     for i in range(k + 1):
         for j in range(i + 1):
             for q in range(0, width, NARROW):
@@ -49,14 +50,6 @@ def search_from(data: Any, first: int, pulse: Any) -> float:
     job.values[first] = _enumerate(grid, states, rows, np.empty((k + 1, k + 1, WIDE)), loci, best, pulse)
     pulse[DONE] += 1
     return 1.0
-
-
-@routine
-def _aligned(a: int, b: int, c: int, width: int) -> Floats:
-    """`aligned_zeros` within a kernel."""
-    raw = np.zeros(a * b * c * width + NARROW)
-    start = -(np.int64(raw.ctypes.data) // raw.itemsize) % NARROW
-    return raw[start : start + a * b * c * width].reshape((a, b, c, width))
 
 
 @leaf

@@ -266,15 +266,15 @@ def _multiply_out(columns: Floats, targets: Floats, m: int, matrix: Floats) -> N
     for a in range(0, m, 2):
         other = min(a + 1, m - 1)
         for b in range(a, m, 4):
-            _dots(columns, a, other, columns, b, m - 1, matrix, 0)
+            block_of_dots(columns, a, other, columns, b, m - 1, matrix, 0)
         for b in range(0, c + 1, 4):
-            _dots(columns, a, other, targets, b, c, matrix, m)
+            block_of_dots(columns, a, other, targets, b, c, matrix, m)
     for a in range(m):  # the trait came last, and belongs first
         matrix[a, m], matrix[a, m + c] = matrix[a, m + c], matrix[a, m]
 
 
 @inline
-def _dots(left: Floats, a0: int, a1: int, right: Floats, b0: int, last: int, matrix: Floats, at: int) -> None:
+def block_of_dots(left: Floats, a0: int, a1: int, right: Floats, b0: int, last: int, matrix: Floats, at: int) -> None:
     """The inner products of two rows with up to four, which share their loads."""
     b1 = min(b0 + 1, last)
     b2 = min(b0 + 2, last)
