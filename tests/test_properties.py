@@ -1,4 +1,4 @@
-"""Seeded property tests of the table reader, the formula parser and the HDF5 store."""
+"""Seeded property tests of the table reader, the formula parser, the HDF5 store and the certified search."""
 
 import csv
 import gzip
@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from searches import Problem
 
-from scanfit import InputError
+from scanfit import InputError, qtl
 from scanfit.formula.parse import parse
 from scanfit.io import table as tables
 from scanfit.io.frame import frame_of, read_frame
@@ -138,3 +139,61 @@ def test_a_record_survives_hdf5(tmp_path_factory, record):
         again = read_record(file, Record)
     np.testing.assert_array_equal(again.array, record.array, strict=True)
     assert (again.text, again.names, again.number) == (record.text, record.names, record.number)
+
+
+GAPS_CM = st.sampled_from([0.0, 1e-7, 0.01, 0.5, 3.0, 8.0, 8.0, 14.0, 40.0])
+FORMS = [(1, "none"), (2, "none"), (2, "pairs"), (3, "none"), (3, "1:2"), (3, "pairs"), (4, "none"), (4, "1:2,3:4")]
+DESIGNS = [{}, {}, {"covar": ["a"]}, {"covar": ["a", "b"]}, {"intcovar": ["b"]}, {"covar": ["b"], "weights": "w"}]
+MOST_MODELS = 30_000
+
+
+@st.composite
+def hard_searches(draw):
+    """Few individuals, so that classes are empty; tied markers; and perhaps a chromosome twice, so that models tie."""
+    rng = np.random.default_rng(seed := draw(st.integers(0, 10**6)))
+    cross_type, n = draw(st.sampled_from(["bc", "f2", "risib"])), draw(st.sampled_from([24, 45, 90]))
+    names = draw(st.sampled_from([["1"], ["1", "2"], ["1", "X"], ["1", "2", "X"]]))
+    genetic_map = {name: np.cumsum([0.0, *draw(st.lists(GAPS_CM, max_size=5))]) for name in names}
+    base = qtl.simulate(
+        cross_type, n, genetic_map=genetic_map, missing=draw(st.sampled_from([0, 0.3])), seed=seed
+    ).cross
+    calls, chromosomes, positions = base.calls.T, base.marker_chromosomes, base.positions_cm
+    if draw(st.booleans()):
+        twice = chromosomes == "1"
+        calls, positions = np.hstack([calls[:, twice], calls]), np.append(positions[twice], positions)
+        chromosomes = np.append(["9"] * twice.sum(), chromosomes)
+    traits = {name: base.traits[name] for name in base.traits.names}
+    traits |= {"a": rng.normal(size=n), "b": np.arange(n) % 2.0, "w": rng.uniform(0.3, 3, n)}
+    traits["y"] = draw(st.sampled_from([rng.normal(size=n), rng.standard_cauchy(n), 1.0 * (np.arange(n) < 3)]))
+    cross = qtl.cross_from_arrays(
+        np.array(list("-AHBDC"))[calls],
+        chromosomes=chromosomes,
+        positions_cm=positions,
+        traits=traits,
+        cross_type=cross_type,
+    )
+    grid = qtl.Grid(
+        step=draw(st.sampled_from([0, 1.0, 2.5, 6.0])),
+        error_prob=draw(st.sampled_from([1e-9, 1e-4, 0.02])),
+        map_function=draw(st.sampled_from(["haldane", "kosambi"])),
+    )
+    design, min_distance = qtl.Design(**draw(st.sampled_from(DESIGNS))), draw(st.sampled_from([0, 0.3, 5, 12]))
+    try:
+        problem = Problem(cross, *draw(st.sampled_from(FORMS)), 8, design, grid, min_distance)
+        problem.study.require_room(problem.plan.n_loci, len(problem.plan.pairs))
+    except InputError:
+        assume(False)
+    assume(problem.plan.n_models < MOST_MODELS)
+    for trait, strength in enumerate([1.0, 30.0]):  # two traits have QTL
+        vectors = problem.space.vectors
+        problem.values[trait, -1] += strength / n**0.5 * vectors[rng.integers(len(vectors), size=2)].sum(axis=0)
+    problem.values = problem.orthonormal(problem.values)
+    return problem
+
+
+@seeded
+@given(hard_searches())
+def test_the_search_for_many_traits_equals_exhaustive_search(problem):
+    best = problem.search()
+    assert best.certified.all()
+    np.testing.assert_allclose(best.values, problem.in_turn(prune=False), rtol=0, atol=1e-10)

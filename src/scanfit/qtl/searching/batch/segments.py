@@ -1,0 +1,63 @@
+"""The genome's grid, cut into runs of points that draw on a few basis vectors."""
+
+import numpy as np
+
+from scanfit.qtl.searching.space import Space
+from scanfit.runtime.arrays import Floats, Ints
+
+# Longer segments make fewer boxes, with looser bounds.
+_MOST_MARKERS = 3
+_LONGEST_CM = 20
+
+
+class Segments:
+    """Runs of whole marker intervals, in map order.
+
+    Attributes
+    ----------
+    first, last
+        Grid points.
+    vector, width
+        The first basis vector that a segment draws on, and how many it does.
+    after
+        The first segment in which the next locus can lie; the number of segments if there is none.
+    """
+
+    def __init__(self, space: Space) -> None:
+        lattice = space.lattice
+        self.first = _starts(space)
+        self.last = np.append(self.first[1:], len(space.axis)) - 1
+        self.vector = np.minimum.reduceat(lattice.span[:, 0], self.first)
+        self.width = np.maximum.reduceat(lattice.span[:, 1], self.first) + 1 - self.vector
+        self.after = np.searchsorted(self.last, lattice.room[self.first, 1])
+        self._lattice = lattice
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def weights(self) -> Floats:
+        """Each point's scores on its segment's vectors, with shape (points, scores, slots)."""
+        rows, weight = self._lattice.rows, self._lattice.weight
+        points, scores, _ = used = np.nonzero(weight)
+        slots = rows[used] - np.repeat(self.vector, self.last + 1 - self.first)[points]
+        dense = np.zeros((*rows.shape[:2], self.width.max()))
+        np.add.at(dense, (points, scores, slots), weight[used])
+        return dense
+
+
+def _starts(space: Space) -> Ints:
+    """A segment takes in the next interval while it stays short and narrow."""
+    span, n_scores = space.lattice.span, space.lattice.shape[:, 0]
+    intervals = np.flatnonzero(np.diff(span[:, 0], prepend=-1))
+    ends = np.append(intervals[1:], len(span)) - 1
+    starts = [0]
+    for first, last in zip(intervals[1:].tolist(), ends[1:].tolist(), strict=True):
+        start, chromosome = starts[-1], space.chromosome[first]
+        per_marker = max(space.genome[chromosome].vectors_per_marker, n_scores[first])
+        width = span[last, 1] + 1 - span[start, 0]
+        is_short = space.axis[last] - space.axis[start] <= _LONGEST_CM
+        adds_nothing = span[last, 1] == span[first - 1, 1]
+        is_narrow = width <= (_MOST_MARKERS - 1) * per_marker + n_scores[first]
+        if chromosome != space.chromosome[start] or not (adds_nothing or (is_short and is_narrow)):
+            starts.append(first)
+    return np.array(starts)
