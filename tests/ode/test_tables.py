@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,3 +89,11 @@ def test_what_a_mask_hides_is_not_data():
     images[0, 1, 3, 3] = np.ma.masked
     with pytest.raises(InputError, match="Frame 0 has a pixel"):
         ode.extract(images, ode.Optics(dark=(0, 1), flat=(1, 2)))
+
+
+def test_a_fill_value_in_an_open_stack_is_not_a_pixel(tmp_path):
+    with h5py.File(tmp_path / "stack.h5", "w") as file:
+        images = file.create_dataset("images", data=np.ones((4, 2, 50, 50)))
+        images.attrs["_FillValue"] = images[0, 1, 3, 3] = -999.0
+        with pytest.raises(InputError, match="Frame 0 has a pixel"):
+            ode.extract(images, ode.Optics(dark=(0, 1), flat=(1, 2)))

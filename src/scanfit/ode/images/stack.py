@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scanfit.io.arrays import unmasked
-from scanfit.io.hdf5 import open_hdf5
+from scanfit.io.hdf5 import is_dataset, open_hdf5
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
 
@@ -73,11 +73,12 @@ class Stack:
 
 @contextmanager
 def open_stack(source: Any, dataset: str | Sequence[str] | None, notes: Notes) -> Iterator[Stack]:
-    if not isinstance(source, str | os.PathLike):
-        yield Stack([unmasked(each) for each in (source if isinstance(source, tuple) else [source])], notes)
-        return
     from scanfit.io.datasets import Stored
 
+    if not isinstance(source, str | os.PathLike):
+        arrays = source if isinstance(source, tuple) else [source]
+        yield Stack([Stored(each) if is_dataset(each) else unmasked(each) for each in arrays], notes)
+        return
     path = Path(source)
     with open_hdf5(path) as file:
         found: list[str] = []
