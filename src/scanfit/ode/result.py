@@ -146,6 +146,14 @@ class FitResult(Result):
         return "\n".join(lines)
 
 
+@dataclass(frozen=True, eq=False)
+class Carried:
+    """Columns of the data that the problem needs beside its observables: constants, inputs and sigmas."""
+
+    names: tuple[str, ...] = axes("column")
+    values: Floats = axes("point", "column")
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SimulationResult(Result):
     """A model's solution. Its table is data that `fit` can read, with the same problem file.
@@ -167,6 +175,7 @@ class SimulationResult(Result):
     observables: tuple[str, ...] = axes("observable")
     curves: Curves
     measured: Floats = axes("point", "observable")
+    carried: Carried | None = None
 
     def _columns(self) -> Columns:
         columns: dict[str, Any] = {}
@@ -175,7 +184,10 @@ class SimulationResult(Result):
         columns[self.time_name] = self.curves.times
         if self.space_name:
             columns[self.space_name] = self.curves.positions
-        return columns | dict(zip(self.observables, self.measured.T, strict=True))
+        columns |= dict(zip(self.observables, self.measured.T, strict=True))
+        if self.carried:
+            columns |= dict(zip(self.carried.names, self.carried.values.T, strict=True))
+        return columns
 
     def _summary(self) -> dict[str, Any]:
         return {

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scanfit.formula.parse import name_term
 from scanfit.io.arrays import as_floats
 from scanfit.io.store import provenance
 from scanfit.ode.homotopy.grid import Grid
 from scanfit.ode.homotopy.mesh import build_mesh, left_open, observed_on
 from scanfit.ode.problem.data import Data
-from scanfit.ode.problem.definition import BOUNDARY_VALUE
-from scanfit.ode.problem.file import ProblemFile
-from scanfit.ode.problem.measurements import read_data
-from scanfit.ode.problem.model import CompiledModel, initial_name
-from scanfit.ode.result import SimulationResult
+from scanfit.ode.problem.definition import Problem
+from scanfit.ode.problem.loading import Setting, load_setting
+from scanfit.ode.problem.model import CompiledModel
+from scanfit.ode.problem.noise import COUNTS
+from scanfit.ode.problem.values import free_values
+from scanfit.ode.result import Carried, SimulationResult
 from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.integrate import curves_of
 from scanfit.ode.solving.lines import integrate_lines
 from scanfit.runtime.arrays import Floats
-from scanfit.runtime.errors import InputError, Notes, listing, unknown
+from scanfit.runtime.errors import InputError, Notes, listing
 from scanfit.runtime.seeds import resolve_seed
 
 _LINES = (64, 128, 256, 512, 1024, 2048)  # the steps in space that are tried in turn
@@ -44,6 +44,7 @@ def simulate(
     noise: float = 0.0,
     relative_noise: float = 0.0,
     seed: int | None = None,
+    stated_noise: bool = False,
 ) -> SimulationResult:
     """Integrate a problem's equations.
 
@@ -53,37 +54,24 @@ def simulate(
         Each free parameter, and each initial value that the problem does not give, as "x(0)" or "x".
         A fit's `parameters` will do. A parameter whose guess is one number may be left out.
     times, positions
-        By default, those of the problem's data. Only a PDE has positions.
+        By default, those of the problem's data. Only a PDE has positions. An infinite time is the steady state.
     noise, relative_noise
         Normal noise on the observables: its standard deviation is `noise` plus `relative_noise` times the value.
+    stated_noise
+        In place of that, the noise that the problem states for each observable.
     """
-    checked = ProblemFile(problem)
     notes = Notes()
     seed = resolve_seed(seed)
     if not (0 <= noise < np.inf and 0 <= relative_noise < np.inf):
         raise InputError("The noise must be zero or a positive number.")
-    if checked.kind == BOUNDARY_VALUE:
-        raise InputError("A boundary-value problem cannot be integrated. The result of its fit holds its solution.")
-    if positions is not None and not checked.space:
-        raise InputError(f"Positions need a PDE, and {checked.at('data')} names no `space`.")
-    needs_data = times is None or (checked.space and positions is None)
-    data = read_data(checked, None, notes) if needs_data else None
-    observables = {entry.column: entry.term for entry in checked.observables.values()} or {
-        name: name_term(name) for name in checked.states
-    }
-    if data is not None and times is None:
-        experiments, starts = data.experiments, list(data.initial_times)
-        wanted = [np.unique(data.times[data.experiment == e]) for e in range(len(experiments))]
-    else:
-        experiments = data.experiments if data else list(checked.experiments) or [""]
-        grid = _sorted(times, "times")
-        own = [checked.experiments[name].initial_time if name in checked.experiments else None for name in experiments]
-        starts = [next(time for time in (first, checked.initial_time, grid[0]) if time is not None) for first in own]
-        wanted = [grid] * len(experiments)
-        if grid[0] < max(starts) or grid[-1] == max(starts):
-            raise InputError(f"The times must go on from the initial time, {max(starts):g}.")
-    model = CompiledModel(checked.checked({}), experiments, observables, notes)
-    free = _free_values(model, values)
+    if stated_noise and (noise or relative_noise):
+        raise InputError("Ask for the problem's stated noise, or for another, but not for both.")
+    setting = load_setting(problem, None if times is None else _sorted(times, "times"), positions is not None, notes)
+    checked, data, wanted = setting.problem, setting.data, list(setting.times.values())
+    experiments = list(setting.times)
+    model = CompiledModel(checked, experiments, setting.observed, notes)
+    free = free_values(model, values, () if stated_noise else _only_in_noise(checked))
+    starts = [checked.experiments[name].initial_time or 0.0 for name in experiments]
     spans = [np.union1d(own, [start]) for own, start in zip(wanted, starts, strict=True)]
     if checked.space:
         places = [
@@ -98,39 +86,109 @@ def simulate(
     asked = np.concatenate([np.isin(full.times[full.experiment == e], own) for e, own in enumerate(wanted)])
     curves = replace(full, **{name: column[asked] for name, column in vars(full).items() if column is not None})
     if (failed := ~np.isfinite(curves.states).all(axis=1)).any():
+        if curves.times[failed][0] == np.inf:
+            raise InputError("With these values the solution reaches no steady state.")
         raise InputError(
             f"The integration failed before time {curves.times[failed][0]:g}: with these values the solution is "
             "not finite."
         )
-    spread = noise + relative_noise * np.abs(curves.observed)
+    rng, names = np.random.default_rng(seed), _values_at(model, free, curves, data)
+    if stated_noise:
+        measured = _with_stated_noise(setting, curves, names, rng)
+    else:
+        spread = noise + relative_noise * np.abs(curves.observed)
+        measured = curves.observed + spread * rng.standard_normal(spread.shape)
+    carried = {
+        column: names[name]
+        for name, column in setting.columns.items()
+        if name in names and column not in setting.observed
+    }
+    options = {"noise": noise, "relative_noise": relative_noise, "stated_noise": stated_noise}
     return SimulationResult(
         time_name=checked.time,
         space_name=checked.space,
-        experiment_name=str(checked.data.get("experiment", "experiment")) if experiments != [""] else "",
+        experiment_name=setting.experiment_name if experiments != [""] else "",
         experiments=tuple(experiments),
         states=tuple(model.states),
-        observables=tuple(observables),
+        observables=tuple(setting.observed),
         curves=curves,
-        measured=curves.observed + spread * np.random.default_rng(seed).standard_normal(spread.shape),
+        measured=measured,
+        carried=Carried(names=tuple(carried), values=np.column_stack(list(carried.values()))) if carried else None,
         notes=tuple(notes),
         provenance=provenance(
             {
-                "problem": checked.text,
+                "problem": checked.origin.text,
                 "values": json.dumps(dict(zip(model.names, free, strict=True))),
-                "noise": noise,
-                "relative_noise": relative_noise,
+                **options,
             },
-            json.dumps(checked.hashes),
-            seed if spread.any() else None,
+            json.dumps(checked.origin.hashes),
+            seed if any(options.values()) else None,
         ),
     )
 
 
 def _sorted(values: Any, what: str) -> Floats:
     points = np.unique(as_floats(values, f"The {what}"))
-    if not (len(points) and np.isfinite(points).all()):
+    if not (len(points) and (np.isfinite(points) | ((points == np.inf) & (what == "times"))).all()):
         raise InputError(f"The {what} must be finite numbers.")
     return points
+
+
+def _only_in_noise(problem: Problem) -> set[str]:
+    initial = [term for own in problem.experiments.values() for term in {**problem.initial, **own.initial}.values()]
+    jumps = [term for event in problem.events for term in (event.time, event.condition, *event.changes.values())]
+    terms = [*problem.equations.values(), *initial, *jumps, *(own.term for own in problem.observables.values())]
+    needed: set[Any] = {name for term in terms if term for name in term.names}
+    for own in problem.experiments.values():
+        needed |= {*own.constants.values(), *(own.before or {}).values()}
+    return {name for own in problem.observables.values() if own.noise for name in own.noise.sigma.names} - needed
+
+
+def _values_at(model: CompiledModel, free: Floats, curves: Curves, data: Data | None) -> dict[str, Floats]:
+    """Of every name, at each point. A placeholder has the value of a measurement there, or else NaN."""
+    problem = model.problem
+    slots = np.array([model.slot_values(free, e) for e in range(len(model.experiments))])[curves.experiment]
+    values = dict(zip([*model.slot_names, *model.states], [*slots.T, *curves.states.T], strict=True))
+    values[problem.time] = curves.times
+    for name in problem.inputs:
+        inputs = [problem.experiments[experiment].inputs[name] for experiment in model.experiments]
+        values[name] = np.concatenate([own.at(curves.times[curves.experiment == e]) for e, own in enumerate(inputs)])
+    if data is None:
+        return values
+    positions = np.zeros(len(curves.times)) if curves.positions is None else curves.positions
+    points = list(zip(curves.experiment, curves.times, positions, strict=True))
+    for k, name in enumerate(problem.placeholders):
+        users = [j for j, own in enumerate(problem.observables.values()) if own.noise and name in own.noise.sigma.names]
+        rows = np.isin(data.observable, users)
+        places = zip(data.experiment[rows], data.times[rows], data.positions[rows], strict=True)
+        numbers = dict(zip(places, data.row_numbers[rows, k], strict=True))
+        values[name] = np.array([numbers.get(point, np.nan) for point in points])
+    return values
+
+
+def _with_stated_noise(
+    setting: Setting, curves: Curves, values: Mapping[str, Floats], rng: np.random.Generator
+) -> Floats:
+    problem = setting.problem
+    if not problem.by_likelihood:
+        raise InputError(
+            f"{problem.at('observables')}: the noise is not stated. Give each observable a `noise` or a `sigma`, "
+            "and no `weights` under [fit]."
+        )
+    measured = np.full(curves.observed.shape, np.nan)
+    for j, (name, noise) in enumerate(setting.noises.items()):
+        if noise is None:
+            continue
+        if not set(noise.sigma.names) <= set(values):
+            raise InputError(f"The sigma of '{name}' comes from a column, so it is known only at the data's times.")
+        sigma = noise.sigma.evaluate(values) + np.zeros(len(measured))
+        rows = ~np.isnan(sigma)
+        fitted = curves.observed[rows, j]
+        below = noise.scale != "linear" or noise.distribution in COUNTS
+        if (sigma[rows] < 0).any() or (below and fitted.min(initial=0) < -_RESOLVED * np.abs(fitted).max(initial=0)):
+            raise InputError(f"With these values '{name}' or its sigma is negative, which its noise does not allow.")
+        measured[rows, j] = noise.draw(np.maximum(fitted, 0) if below else fitted, sigma[rows], rng)
+    return measured
 
 
 def _fields(
@@ -192,23 +250,3 @@ def _error(coarse: Floats, fine: Floats) -> float:
         return 0.0
     change = np.max(np.abs(fine - coarse) / np.maximum(np.abs(fine).max(axis=0), _TINY))
     return float(np.nan_to_num(change, nan=np.inf) / _CHANGE_PER_ERROR)
-
-
-def _free_values(model: CompiledModel, values: Mapping[str, float]) -> Floats:
-    """A value that is private to each experiment can be given once for all of them."""
-    given = {}
-    for name, value in values.items():
-        stem, bracket, rest = name.partition("[")
-        given[(initial_name(stem) if stem in model.states else stem) + bracket + rest] = float(value)
-    for name in given:
-        if name not in {*model.names, *(known.partition("[")[0] for known in model.names)}:
-            raise unknown("free parameter or initial value", name, model.names)
-    single = {
-        name: entry.guess[0] for name, entry in model.free.items() if entry.guess and entry.guess[0] == entry.guess[1]
-    }
-    free = np.array(
-        [given.get(name, given.get(name.partition("[")[0], single.get(name, np.nan))) for name in model.names], float
-    )
-    if lacking := [name for name, value in zip(model.names, free, strict=True) if not np.isfinite(value)]:
-        raise InputError(f"Give a value for {listing(lacking, 40)}.")
-    return free

@@ -114,14 +114,14 @@ class Problem:
     `initial[state]` is None where the initial value is fitted. `function` stands in for `equations` where the user
     gave a Python function. `derivatives` gives the state and the order of each one that the equations use.
     `constraints` must not be positive. `placeholders` are names whose values each measurement gives. Either every
-    observable has its noise and `weights` is STATED, or none has.
+    observable has its noise and `weights` is STATED, or none has. A plain sum of squares that is
+    `weighted_by_sigmas` throughout has a likelihood too, but takes the sigmas only as relative.
     """
 
     origin: Origin
     kind: str = INITIAL_VALUE
     time: str = "t"
     space: str | None = None
-    initial_time: float | None = None
     states: Mapping[str, Quantity]
     initial: Mapping[str, Term | None]
     parameters: Mapping[str, Quantity]
@@ -138,6 +138,7 @@ class Problem:
     experiments: Mapping[str, Experiment] = field(default_factory=dict)
     constraints: Sequence[Term] = ()
     weights: str = WEIGHTS[0]
+    weighted_by_sigmas: bool = False
 
     @property
     def coordinates(self) -> list[str]:

@@ -1,7 +1,7 @@
 """What a problem says about derivatives and boundaries."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from scanfit.formula.parse import Term
@@ -24,6 +24,11 @@ class Boundaries:
     sides: tuple[dict[str, End], dict[str, End]]
     periodic: bool
     at: tuple[float, float] | None
+
+    def with_states(self, names: Iterable[str]) -> "Boundaries":
+        """These too, with free ends."""
+        free: dict[str, End] = dict.fromkeys(names, FREE)
+        return replace(self, sides=(self.sides[0] | free, self.sides[1] | free))
 
 
 def first_order(equations: Mapping[str, Any], settings: Settings) -> dict[str, Any]:

@@ -1,32 +1,37 @@
 """A problem file, read and checked."""
 
-import math
-import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from itertools import count
 from typing import Any
 
-from scanfit.formula.parse import DEEPEST, MOST_PARTS, Term, name_term, number_term, parse, with_pi
-from scanfit.io.settings import Settings
+from scanfit.formula.parse import Term, name_term, number_term
+from scanfit.io.settings import Places, Settings
+from scanfit.ode.problem.columns import Columns
 from scanfit.ode.problem.definition import (
     BOUNDARY_VALUE,
     INITIAL_VALUE,
     PARTIAL,
-    WEIGHTS,
+    STATED,
     Experiment,
-    Observable,
-    Origin,
-    Problem,
     Quantity,
+    Settled,
     profile_name,
 )
-from scanfit.ode.problem.domain import NO_FLUX, derivative_names, first_order, read_boundaries
-from scanfit.runtime.errors import InputError, listing, unknown
+from scanfit.ode.problem.domain import NO_FLUX, first_order, read_boundaries
+from scanfit.ode.problem.events import EventReader, Plan, entries_of
+from scanfit.ode.problem.formulas import Formulas
+from scanfit.ode.problem.impulses import impulse_time, split_impulses
+from scanfit.ode.problem.observables import NOISE_KEYS, ObservableReader
+from scanfit.ode.problem.quantities import read_quantity
+from scanfit.ode.problem.tables import Tables
+from scanfit.ode.problem.timeline import Timeline
+from scanfit.runtime.errors import InputError, Notes, listing, unknown
 
-_SECTIONS = (
+_TABLES = (
     "data",
     "constants",
+    "inputs",
     "definitions",
     "equations",
     "observables",
@@ -36,75 +41,34 @@ _SECTIONS = (
     "experiments",
     "fit",
 )
-_DATA_KEYS = ("file", "dataset", "columns", "time", "space", "initial_time", "experiment")
-
-
-@dataclass(frozen=True)
-class Measured:
-    """`sigma` and `weight` are numbers, or the names of columns."""
-
-    term: Term
-    column: str
-    sigma: float | str = 1.0
-    weight: float | str = 1.0
+_EVENTS = ("doses", "events")
+_SECTIONS = (*_TABLES, *_EVENTS, "steady_state")
+_QUANTITY_KEYS = ("min", "max", "guess", "scale", "prior")
+_EXPERIMENT_KEYS = ("constants", "initial", "initial_time", "file", *_EVENTS, "steady_state")
 
 
 class ProblemFile(Settings):
     """The checked contents of a problem file, or of a mapping with the same structure.
 
-    `initial[state]` is None where the initial value is fitted. `function` stands in for `equations`
-    where the user gave a Python function. `derivatives` gives the state and the order of each one
-    that the equations use.
+    The attributes are as in a `Problem`, but lack what depends on the times of each experiment. `data`, unless None,
+    stand in for the file's own. Unless it is `for_fitting`, the data are read only if the file cannot be understood
+    without them.
     """
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, data: Any, notes: Notes, *, for_fitting: bool = True) -> None:
         super().__init__(source, "problem")
-        settings = dict(self.contents)
-        for section in settings:
+        self.notes = notes
+        self.for_fitting = for_fitting
+        self.at = Places(self.at.name, _with_numbered_entries(self.text))
+        contents = dict(self.contents)
+        for section in contents:
             if section not in _SECTIONS:
                 raise InputError(f"{self.at(section)}: {unknown('section', section, _SECTIONS)}")
         self.function: Callable[..., Any] | None = (
-            settings.pop("equations") if callable(settings.get("equations")) else None
+            contents.pop("equations") if callable(contents.get("equations")) else None
         )
-        self._read({name: self.table(settings.get(name, {}), (), name) for name in _SECTIONS})
-
-    def checked(self, observables: Mapping[str, Observable]) -> Problem:
-        return Problem(
-            origin=Origin(at=self.at, contents=self.contents, text=self.text, hashes=self.hashes),
-            kind=self.kind,
-            time=self.time,
-            space=self.space,
-            initial_time=self.initial_time,
-            states=self.states,
-            initial=self.initial,
-            parameters=self.parameters,
-            constants=self.constants,
-            equations=self.equations,
-            function=self.function,
-            derivatives=self.derivatives,
-            boundaries=self.boundaries,
-            observables=observables,
-            experiments=self.experiments,
-            constraints=self.constraints,
-            weights=self.weights,
-        )
-
-    def _read(self, sections: dict[str, dict[str, Any]]) -> None:
-        self._read_data(sections["data"])
-        fit = self.table(sections["fit"], ("weights", "constraints"), "fit")
-        self.weights = str(fit.get("weights", "normalised")).replace("normalized", "normalised")
-        if self.weights not in WEIGHTS:
-            raise InputError(f"{self.at('fit', 'weights')}: {unknown('weights', self.weights, WEIGHTS)}")
-        self.constants = {name: self.number(value, "constants", name) for name, value in sections["constants"].items()}
-        self.parameters: dict[str, Quantity] = {}
-        for name, entry in sections["parameters"].items():
-            entry = self.table(
-                entry if isinstance(entry, Mapping) else {"guess": entry},
-                ("min", "max", "guess", "private"),
-                "parameters",
-                name,
-            )
-            self.parameters[name] = self._quantity(entry, "parameters", name)
+        sections = {name: self.table(contents.get(name, {}), (), name) for name in _TABLES}
+        fit = self.table(sections["fit"], ("weights", "constraints", *NOISE_KEYS), "fit")
         equations = first_order(sections["equations"], self)
         state_names = list(sections["states"] if self.function else equations)
         if not state_names:
@@ -112,134 +76,116 @@ class ProblemFile(Settings):
                 f"{self.at.name} has no "
                 f"{'[states], which must name the states of the function' if self.function else '[equations]'}."
             )
+        measured = [
+            str(entry.get("column", name)) if isinstance(entry, Mapping) else name
+            for name, entry in sections["observables"].items()
+        ]
+        self.tables = Tables(self, sections, data, measured or state_names, notes)
+        self.timeline = Timeline(self, self.tables, sections["experiments"], notes)
         self._check_distinct(state_names, sections)
-        self._definitions: dict[str, Term] = {}
-        self._known = [*state_names, *self.parameters, *self.constants, *self.coordinates]
-        spellings = self._add_spellings(state_names)
-        for name, text in sections["definitions"].items():
-            self._definitions[name] = self._term(text, "definitions", name)
-        self.equations = {name: self._term(text, "equations", name) for name, text in equations.items()}
-        used = {name for term in self.equations.values() for name in term.names}
-        self.derivatives = {name: meaning for name, meaning in spellings.items() if name in used}
-        if self.space:
-            self.kind = PARTIAL
-        elif self.derivatives or sections["boundaries"]:
-            self.kind = BOUNDARY_VALUE
-        else:
-            self.kind = INITIAL_VALUE
-        if self.function and self.kind != INITIAL_VALUE:
-            raise InputError("A Python function serves only for initial-value problems. Write the equations as text.")
+        self._read_names(state_names, sections)
+        self.plans: list[Plan] = []
+        self._read_equations(equations, bool(sections["boundaries"]))
         self._read_states(state_names, sections["states"])
         self.boundaries = read_boundaries(self, sections["boundaries"], state_names, self._given)
         if self.kind == BOUNDARY_VALUE:  # where the derivative is a state, no flux gives it a value
             for side in self.boundaries.sides:
                 side |= {f"{name}'": number_term(0) for name in side if side[name] == NO_FLUX and f"{name}'" in side}
-        self.observables = {name: self._observable(name, entry) for name, entry in sections["observables"].items()}
-        self.files: dict[str, str] = {}
-        self.experiments = {name: self._experiment(name, entry) for name, entry in sections["experiments"].items()}
-        texts = fit.get("constraints", [])
-        self.constraints = [
-            side for text in ([texts] if isinstance(texts, str) else texts) for side in self._inequalities(str(text))
-        ]
-
-    def _read_data(self, section: dict[str, Any]) -> None:
-        self.data = self.table(section, _DATA_KEYS, "data")
-        for key in ("file", "dataset", "time", "space", "experiment"):
-            if not isinstance(self.data.get(key, ""), str | os.PathLike):
-                raise InputError(f"{self.at('data', key)}: this must be text in quotation marks.")
-        columns = self.data.get("columns", [])
-        if (
-            isinstance(columns, str)
-            or not isinstance(columns, Iterable)
-            or not all(isinstance(name, str) for name in columns)
-        ):
-            raise InputError(f'{self.at("data", "columns")}: this must be a list of names, such as ["t", "x"].')
-        self.time = str(self.data.get("time", "t"))
-        self.space = str(self.data["space"]) if "space" in self.data else None
-        self.coordinates = [self.time, self.space] if self.space else [self.time]
-        self.initial_time = (
-            self.number(self.data["initial_time"], "data", "initial_time") if "initial_time" in self.data else None
-        )
-
-    def _quantity(self, entry: Mapping[str, Any], *keys: str) -> Quantity:
-        low = self.number(entry.get("min", -math.inf), *keys, "min", infinite=True)
-        high = self.number(entry.get("max", math.inf), *keys, "max", infinite=True)
-        if low > high or low == math.inf or high == -math.inf:
-            raise InputError(f"{self.at(*keys)}: the bounds are crossed: min is {low:g} and max is {high:g}.")
-        guess = entry.get("guess")
-        if guess is not None:
-            ends = [
-                self.number(value, *keys, "guess")
-                for value in (guess if isinstance(guess, list | tuple) else [guess, guess])
-            ]
-            if len(ends) != 2 or ends[0] > ends[1] or ends[1] < low or ends[0] > high:
-                raise InputError(f"{self.at(*keys)}: guess must be a number or a range [low, high] within the bounds.")
-            guess = max(ends[0], low), min(ends[1], high)
-        return Quantity(low=low, high=high, guess=guess, private=bool(entry.get("private", False)))
+        self._read_observables(sections["observables"], fit)
+        self._read_experiments(sections["experiments"])
+        self._read_constraints(fit.get("constraints", []))
+        self._check_features()
+        if self.formulas.undeclared:
+            notes.info(f"There is no [parameters]: took {listing(self.formulas.undeclared)} as such, without bounds.")
 
     def _check_distinct(self, state_names: Sequence[str], sections: Mapping[str, Mapping[str, Any]]) -> None:
-        if self.space == self.time:
-            raise InputError(f"{self.at('data', 'space')}: '{self.space}' is already the name of the time.")
-        taken = dict(zip(self.coordinates, ("the time", "the position"), strict=False))
+        if self.tables.space == self.tables.time:
+            raise InputError(f"{self.at('data', 'space')}: '{self.tables.space}' is already the name of the time.")
+        taken = dict(zip(self.tables.coordinates, ("the time", "the position"), strict=False))
         for section, names in (
             ("equations", state_names),
-            *((name, sections[name]) for name in ("parameters", "constants", "definitions")),
+            *((name, sections[name]) for name in ("parameters", "constants", "inputs", "definitions")),
         ):
             for name in names:
                 if name in taken:
                     raise InputError(f"{self.at(section, name)}: '{name}' is already the name of {taken[name]}.")
                 taken[name] = f"one of the {'states' if section == 'equations' else section}"
 
-    def _add_spellings(self, states: Sequence[str]) -> dict[str, tuple[str, int]]:
-        """Make the derivatives known, and t and x, unless the user gave those names to something else.
-
-        Returns the derivatives under one spelling each.
-        """
-        short = dict(zip("tx", self.coordinates, strict=False))
-        short |= {f"{name[:-1]}_t": name for name in states if name.endswith("'") and name[-2] != "'"}
-        usual: dict[tuple[str, int], str] = {}
-        for name, (state, order) in derivative_names(states, self.time, self.space).items():
-            if name not in self._known:
-                own = state + "'" * order
-                short[name] = own if own in states and not self.space else usual.setdefault((state, order), name)
-        self._definitions |= {name: name_term(meant) for name, meant in short.items() if name not in self._known}
-        self._derivatives = list(usual.values())
-        return {name: meaning for meaning, name in usual.items()}
-
-    def _term(self, text: Any, *keys: str) -> Term:
-        """A formula in states, their derivatives, parameters, constants and the coordinates."""
-        if not isinstance(text, str):
-            return number_term(self.number(text, *keys))
-        term = parse(text, self.at(*keys)).substitute(self._definitions)
-        if term.size > MOST_PARTS or term.depth > DEEPEST:
-            raise InputError(
-                f"{self.at(*keys)}: with its definitions put in, this has {term.size:,} parts and is {term.depth} "
-                f"deep. The limits are {MOST_PARTS:,} and {DEEPEST}. Simplify it."
+    def _read_names(self, state_names: Sequence[str], sections: Mapping[str, Mapping[str, Any]]) -> None:
+        self.columns = Columns(self, self.tables, self.timeline, self.notes)
+        self.constants: dict[str, float] = {}
+        for name, value in sections["constants"].items():
+            if isinstance(value, Mapping):
+                self.columns.add_constant(name, value)
+            elif isinstance(value, str):
+                raise InputError(
+                    f"{self.at('constants', name)}: expected a finite number, not {value!r}. For a column, write "
+                    f'{name} = {{ column = "{value}" }}. A formula goes under [definitions].'
+                )
+            else:
+                self.constants[name] = self.number(value, "constants", name)
+        for name, entry in sections["inputs"].items():
+            self.columns.add_input(name, entry)
+        self.parameters: dict[str, Quantity] = {}
+        for name, entry in sections["parameters"].items():
+            keys = "parameters", name
+            entry = self.table(
+                entry if isinstance(entry, Mapping) else {"guess": entry}, (*_QUANTITY_KEYS, "private"), *keys
             )
-        term = with_pi(term, self._known)
-        for name in term.names:
-            if name not in (*self._known, *self._derivatives):
-                defined = [key for key, meant in self._definitions.items() if meant.kind != "name"]
-                hint = " A PDE needs `space` under [data]." if re.search(r"_x+$", name) and not self.space else ""
-                raise InputError(f"{self.at(*keys)}: {unknown('name', name, [*self._known, *defined])}{hint}")
-        return term
+            self.parameters[name] = read_quantity(self, entry, *keys)
+        self.formulas = Formulas(
+            self,
+            self.tables,
+            self.columns,
+            states=state_names,
+            parameters=self.parameters,
+            constants=self.constants,
+            definitions=sections["definitions"],
+        )
 
-    def _restrict(self, term: Term, allowed: Sequence[str], rule: str, keys: Sequence[str]) -> None:
-        if others := [name for name in term.names if name not in (*self.parameters, *self.constants, *allowed)]:
-            raise InputError(f"{self.at(*keys)}: {rule} {listing(others)}.")
+    def _read_equations(self, texts: Mapping[str, Any], has_boundaries: bool) -> None:
+        formulas = self.formulas
+        self.equations: dict[str, Term] = {}
+        doses: dict[str, Plan] = {}
+        for state, text in texts.items():
+            keys = "equations", state
+            term = formulas.term(text, *keys)
+            self.equations[state], amounts = split_impulses(term, formulas.impulses, self.at(*keys))
+            for name, amount in amounts.items():
+                time = impulse_time(formulas.impulses[name], self.tables.time, self.at(*keys))
+                formulas.restrict(time, (), "the time of a dose may use parameters and constants, but not", keys)
+                doses.setdefault(name, Plan(keys=(*keys, name), starts=[time])).added[state] = amount
+        self.plans += doses.values()
+        used = {name for term in self.equations.values() for name in term.names}
+        self.derivatives = {name: meaning for name, meaning in formulas.derivatives.items() if name in used}
+        if self.tables.space:
+            self.kind = PARTIAL
+        elif self.derivatives or has_boundaries:
+            self.kind = BOUNDARY_VALUE
+        else:
+            self.kind = INITIAL_VALUE
+        if self.function and self.kind != INITIAL_VALUE:
+            raise InputError("A Python function serves only for initial-value problems. Write the equations as text.")
 
     def _given(self, value: Any, *keys: str) -> Term:
-        term = self._term(value, *keys)
+        term = self.formulas.term(value, *keys)
         what = "a boundary" if keys[0] == "boundaries" else "an initial"
-        allowed = self.coordinates if self.space else []
-        self._restrict(term, allowed, f"{what} value may use parameters and constants, but not", keys)
+        allowed = self.tables.coordinates if self.tables.space else []
+        self.formulas.restrict(term, allowed, f"{what} value may use parameters and constants, but not", keys)
         return term
 
     def _initial(self, state: str, value: Any, *keys: str) -> Term | None:
-        word = value if isinstance(value, str) and value not in self._known else None
+        word = value if isinstance(value, str) and not self.formulas.knows(value) else None
         if value is None or word == "free":
             return None
-        return name_term(profile_name(state)) if word == "data" and self.space else self._given(value, *keys)
+        if word is not None and re.fullmatch(r"steady([-_ ]state)?|equilibrium", word):
+            raise InputError(
+                f"{self.at(*keys)}: to begin at a steady state, add the section [steady_state], and give as `initial` "
+                "the value from which the state settles, such as 0."
+            )
+        if word == "data" and self.tables.space:
+            return name_term(profile_name(state))
+        return self._given(value, *keys)
 
     def _read_states(self, names: Sequence[str], entries: Mapping[str, Any]) -> None:
         for name in entries:
@@ -247,59 +193,141 @@ class ProblemFile(Settings):
                 raise InputError(f"{self.at('states', name)}: {unknown('state', name, names)}")
         self.states: dict[str, Quantity] = {}
         self.initial: dict[str, Term | None] = {}
+        self._unsaid: list[str] = []  # states whose initial value is fitted for want of a word on it
         for name in names:
-            entry = entries.get(name, {})
+            keys, entry = ("states", name), entries.get(name, {})
             entry = self.table(
-                entry if isinstance(entry, Mapping) else {"initial": entry},
-                ("initial", "min", "max", "guess"),
-                "states",
-                name,
+                entry if isinstance(entry, Mapping) else {"initial": entry}, ("initial", *_QUANTITY_KEYS), *keys
             )
-            state = self.states[name] = self._quantity(entry, "states", name)
-            term = self.initial[name] = self._initial(name, entry.get("initial"), "states", name)
+            state = self.states[name] = read_quantity(self, entry, *keys)
+            term = self.initial[name] = self._initial(name, entry.get("initial"), *keys)
+            if "initial" not in entry:
+                self._unsaid.append(name)
             if term is not None and not term.names and not state.low <= term.evaluate({}) <= state.high:
-                raise InputError(f"{self.at('states', name)}: the initial value is outside the bounds.")
+                raise InputError(f"{self.at(*keys)}: the initial value is outside the bounds.")
+            if "prior" in entry and (term is not None or state.prior is None):
+                raise InputError(
+                    f"{self.at(*keys)}: this prior cannot be the state's. Put it on a parameter, and name "
+                    "that as `initial`."
+                )
 
-    def _observable(self, name: str, entry: Any) -> Measured:
-        keys = "observables", name
-        entry = self.table(
-            entry if isinstance(entry, Mapping) else {"formula": entry},
-            ("formula", "column", "sigma", "weight"),
-            *keys,
-        )
-        sizes = {
-            key: entry[key] if isinstance(entry[key], str) else self.number(entry[key], *keys, key)
-            for key in ("sigma", "weight")
-            if key in entry
+    def _read_observables(self, entries: Mapping[str, Any], fit: Mapping[str, Any]) -> None:
+        if not entries:
+            from_data = self.for_fitting or (set(fit) & set(NOISE_KEYS) and self.tables.readable)
+            entries = {name: {} for name in (self._observed_states() if from_data else self.states)}
+        reader = ObservableReader(self.formulas, self.tables, fit, self.notes, for_fitting=self.for_fitting)
+        read = {name: reader.read(name, entry) for name, entry in entries.items()}
+        self.weights, self.observables = reader.settled(read, self.kind)
+
+    def _observed_states(self) -> list[str]:
+        """Without [observables], each state that has a column is one."""
+        sheets = self.tables.sheets
+        present = {name for sheet in sheets for name in sheet.quantities}
+        observed = [name for name in self.states if name in present]
+        if not observed:
+            raise InputError(
+                f"{self.at('equations')}: no column of the data ({listing(sheets[0].quantities)}) is named after "
+                "a state. Add [observables]; or, if the table has no header, `columns` under [data]."
+            )
+        if hidden := [name for name in self.states if name not in present]:
+            self.notes.info(
+                f"No column is named after {listing(hidden)}: took {'it' if len(hidden) == 1 else 'them'} as hidden."
+            )
+            unused = {name.casefold(): name for name in present - set(self.formulas.known)}
+            for name in hidden:
+                if name.casefold() in unused:
+                    self.notes.warn(
+                        f"The column '{unused[name.casefold()]}' is not used, as it differs from '{name}' in case."
+                    )
+        return observed
+
+    def _read_experiments(self, section: Mapping[str, Any]) -> None:
+        """`usual` is any experiment that has no entry."""
+        entries = {name: self.table(entry, _EXPERIMENT_KEYS, "experiments", name) for name, entry in section.items()}
+        events = EventReader(self.formulas, self.tables, self.timeline)
+        for own, contents in ((None, self.contents), *entries.items()):
+            above = () if own is None else ("experiments", own)
+            for kind in (key for key in contents if key in _EVENTS):
+                self.plans += [
+                    events.read(kind, entry, keys, own) for keys, entry in entries_of(contents[kind], *above, kind)
+                ]
+        self.usual = Experiment(before=self._before(self.contents.get("steady_state", False), None, "steady_state"))
+        self.experiments = {name: self._experiment(name, entry) for name, entry in entries.items()}
+
+    def _settled(self, entry: Mapping[str, Any], *keys: str) -> Settled:
+        allowed = [*self.formulas.constants, *self.parameters] or [""]
+        keys = (*keys, "constants")
+        return {
+            name: value if isinstance(value, str) and value in self.parameters else self.number(value, *keys, name)
+            for name, value in self.table(entry.get("constants", {}), allowed, *keys).items()
         }
-        term = self._term(entry.get("formula", f"`{name}`"), *keys)
-        self._restrict(term, [*self.states, *self.coordinates], "an observable may use no derivative, such as", keys)
-        return Measured(term, str(entry.get("column", name)), **sizes)
 
-    def _experiment(self, name: str, entry: Any) -> Experiment:
+    def _before(self, entry: Any, usual: Settled | None, *keys: str) -> Settled | None:
+        if isinstance(entry, bool):
+            return (usual or {}) if entry else None
+        if isinstance(entry, Mapping) and (stray := [name for name in entry if self.formulas.knows(name)]):
+            raise InputError(
+                f"{self.at(*keys)}: the constants that hold while the states settle are written as constants = "
+                f"{{ {stray[0]} = 0 }}. To change a state afterwards, use [[events]]."
+            )
+        return {**(usual or {}), **self._settled(self.table(entry, ("constants",), *keys), *keys)}
+
+    def _experiment(self, name: str, entry: Mapping[str, Any]) -> Experiment:
         keys = "experiments", name
-        entry = self.table(entry, ("constants", "initial", "initial_time", "file"), *keys)
-        constants = self.table(
-            entry.get("constants", {}), [*self.constants, *self.parameters] or [""], *keys, "constants"
-        )
         initial = self.table(entry.get("initial", {}), list(self.states), *keys, "initial")
-        if entry.get("file"):
-            self.files[name] = str(entry["file"])
+        before = self.usual.before
+        if "steady_state" in entry:
+            before = self._before(entry["steady_state"], before, *keys, "steady_state")
         return Experiment(
-            constants={key: self.number(value, *keys, "constants", key) for key, value in constants.items()},
             initial={key: self._initial(key, value, *keys, "initial", key) for key, value in initial.items()},
-            initial_time=self.number(entry["initial_time"], *keys, "initial_time") if "initial_time" in entry else None,
+            constants=self._settled(entry, *keys),
+            before=before,
         )
 
-    def _inequalities(self, text: str) -> list[Term]:
-        """Terms that must not be positive, from a chain such as `a <= b <= 2*c`."""
-        parts = re.split(r"(<=?|>=?)", text)
-        if len(parts) < 3:
-            raise InputError(f"{self.at('fit', 'constraints')}: '{text}' is not an inequality, such as 'k1 <= 2*k2'.")
-        sides = [self._term(part, "fit", "constraints") for part in parts[::2]]
-        for side in sides:
-            self._restrict(side, (), "an inequality may use parameters and constants, but not", ("fit", "constraints"))
-        return [
-            Term("-", (a, b) if sign[0] == "<" else (b, a), text=text)
-            for a, sign, b in zip(sides, parts[1::2], sides[1:], strict=False)
+    def _read_constraints(self, texts: Any) -> None:
+        keys = "fit", "constraints"
+        self.constraints = [
+            side
+            for text in ([texts] if isinstance(texts, str) else texts)
+            for side in self.formulas.inequalities(str(text), *keys, example="k1 <= 2*k2")
         ]
+        for side in self.constraints:
+            self.formulas.restrict(side, (), "an inequality may use parameters and constants, but not", keys)
+
+    def _check_features(self) -> None:
+        """Refuse what cannot go together."""
+        settling = [own for own in (self.usual, *self.experiments.values()) if own.before is not None]
+        unsaid = [name for name in self._unsaid if any(name not in own.initial for own in settling)]
+        timed = {"doses or events": self.plans, "inputs that vary": self.columns.inputs, "steady state": settling}
+        if self.kind != INITIAL_VALUE and (used := [what for what, own in timed.items() if own]):
+            raise InputError(f"{self.at.name}: a PDE or a boundary-value problem can have no {used[0]}.")
+        if self.function and (self.columns.inputs or any(plan.duration or plan.rate for plan in self.plans)):
+            raise InputError("A Python function can have no inputs or infusions. Write the equations as text.")
+        if unsaid:
+            raise InputError(
+                f"{self.at('states')}: give the value from which {listing(unsaid)} settles to the steady state, as in "
+                f'{unsaid[0]} = {{ initial = 0 }}. Where it sets a total that is conserved, it may be "free".'
+            )
+        priors = [
+            (section, name)
+            for section, quantities in (("parameters", self.parameters), ("states", self.states))
+            for name, quantity in quantities.items()
+            if quantity.prior
+        ]
+        if priors and self.kind != INITIAL_VALUE:
+            raise InputError(f"{self.at(*priors[0])}: a PDE or a boundary-value problem takes bounds, but no prior.")
+        if priors and self.weights != STATED:
+            raise InputError(
+                f"{self.at(*priors[0])}: a prior is weighed against the likelihood, so the noise must be stated. Under "
+                '[fit], write noise = "normal" in place of any `weights`.'
+            )
+
+
+def _with_numbered_entries(text: str) -> str:
+    """Each [[doses]] as [doses.1] and so on, so that a message finds the right one."""
+    numbers: dict[str, Any] = {}
+    return re.sub(
+        r"(?m)^[ \t]*\[\[([^\]\n]+)\]\]",
+        lambda found: f"[{found[1].strip()}.{next(numbers.setdefault(found[1].strip(), count(1)))}]",
+        text,
+    )

@@ -1,203 +1,145 @@
 """The measurements in a problem file's tables."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from scanfit.formula.parse import name_term
-from scanfit.io.frame import Frame
-from scanfit.ode.problem.data import Data
-from scanfit.ode.problem.definition import BOUNDARY_VALUE, Observable
-from scanfit.ode.problem.file import Measured, ProblemFile
-from scanfit.ode.problem.tables import read_tables
+from scanfit.ode.problem.clock import CLOCK, SECONDS_IN
+from scanfit.ode.problem.data import Series
+from scanfit.ode.problem.definition import INITIAL_VALUE, STATED
+from scanfit.ode.problem.file import ProblemFile
+from scanfit.ode.problem.noise import COUNTS
+from scanfit.ode.problem.observables import Measured
+from scanfit.ode.problem.sheets import Sheet
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
+from scanfit.runtime.errors import InputError, counted, listing
+
+_OVERNIGHT = 12 * SECONDS_IN["hours"]  # a clock that goes back by more has probably passed midnight
 
 
-def _require_column(problem: ProblemFile, frame: Frame, name: str, *keys: str) -> None:
-    if name not in frame.columns:
-        raise InputError(f"{problem.at(*keys)}: {frame.name} lacks a column. {unknown('column', name, frame.columns)}")
+class Found(NamedTuple):
+    """`series` has every value that is neither missing nor without weight. `places` are their sheets and rows."""
+
+    experiments: list[str]
+    series: Series
+    places: Ints
 
 
-def _column(problem: ProblemFile, frame: Frame, source: str | float, *keys: str) -> Floats:
-    """The column of that name, or that number in every row."""
-    if not isinstance(source, str):
-        return np.full(len(frame), source)
-    _require_column(problem, frame, source, *keys)
-    return frame.numeric(source)
-
-
-class _Series(NamedTuple):
-    """Measurements, in the order in which they were read."""
-
-    experiment: Ints
-    observable: Ints
-    times: Floats
-    positions: Floats
-    values: Floats
-    weights: Floats
-
-
-def read_data(problem: ProblemFile, data: Any, notes: Notes) -> Data:
-    frames = read_tables(problem, data)
-    observables = problem.observables or _observed_states(problem, [frame for _, frame in frames], notes)
-    experiments, found = _measurements(problem, frames, observables, notes)
-    for name in problem.experiments:
+def read_measurements(file: ProblemFile) -> Found:
+    sheets, observables = file.tables.sheets, file.observables
+    placeholders = list(
+        dict.fromkeys(name for own in observables.values() if file.weights == STATED for name in own.rows)
+    )
+    experiments: dict[str, int] = {}
+    parts, places, missing = [], [], 0
+    for s, sheet in enumerate(sheets):
+        sheet.require(sheet.layout.time, "data", "time")
+        _advise_on_labels(file, sheet)
+        for j, (name, observable) in enumerate(observables.items()):
+            if not sheet.has(observable.column) and any(other.has(observable.column) for other in sheets):
+                continue
+            values = sheet.numeric(observable.column, "observables", name)
+            missing += int((np.isnan(values) & sheet.rows_of(observable.column)).sum())
+            weights, columns, known = _noise_columns(file, sheet, name, observable, ~np.isnan(values))
+            positions = sheet.numeric(file.tables.space, "data", "space") if file.tables.space else np.zeros(len(known))
+            sheet.require_experiments(known)
+            groups = [(label, rows[known[rows]]) for label, rows in sheet.experiments.items() if known[rows].any()]
+            for label, rows in sorted(groups, key=lambda group: group[1][0]):
+                sheet.require_finite(positions[rows], rows, f"the position of '{name}'")
+                sheet.require_finite(values[rows], rows, f"the value of '{name}'")
+                numbers = [columns[key][rows] if key in columns else np.ones(len(rows)) for key in placeholders]
+                parts.append(
+                    Series(
+                        experiment=np.full(len(rows), experiments.setdefault(label, len(experiments))),
+                        observable=np.full(len(rows), j),
+                        times=_times(file, sheet, rows, label, name),
+                        positions=positions[rows],
+                        values=values[rows],
+                        weights=weights[rows],
+                        row_numbers=np.reshape(numbers, (len(placeholders), len(rows))).T,
+                        row_parameters=np.full((len(rows), len(placeholders)), -1),
+                    )
+                )
+                places.append(np.column_stack([np.full(len(rows), s), rows]))
+    seen = {int(part.observable[0]) for part in parts}
+    if empty := [name for j, name in enumerate(observables) if j not in seen]:
+        raise InputError(f"{file.at('observables', empty[0])}: the data hold no value for {listing(empty)}.")
+    if missing:
+        file.notes.info(f"Left out {counted(missing, 'missing value')}.")
+    for name in file.experiments:
         if name not in experiments:
             raise InputError(
-                f"{problem.at('experiments', name)}: the data have no such experiment; they have: "
+                f"{file.at('experiments', name)}: the data have no such experiment; they have: "
                 f"{listing(filter(None, experiments))}."
             )
-    starts = np.array(
-        [_initial_time(problem, name, found.times[found.experiment == e], notes) for e, name in enumerate(experiments)]
-    )
-    across = found.positions if problem.space else found.times
-    ends = np.array([_ends(problem, across[found.experiment == e], start) for e, start in enumerate(starts)])
-    weights, unit = _normalised(problem, list(observables), found.observable, found.values, found.weights)
-    order = np.lexsort((found.positions, found.times, found.observable, found.experiment))
-    hashes = problem.hashes | {name: digest for _, frame in frames for name, digest in frame.hashes.items()}
-    return Data(
-        experiments=experiments,
-        observables={name: Observable(entry.term) for name, entry in observables.items()},
-        initial_times=ends[:, 0] if problem.kind == BOUNDARY_VALUE else starts,
-        ends=ends,
-        experiment=found.experiment[order],
-        observable=found.observable[order],
-        times=found.times[order],
-        positions=found.positions[order],
-        values=found.values[order],
-        weights=weights[order],
-        unit=unit,
-        hashes=hashes,
-        row_numbers=np.zeros((len(order), 0)),
-        row_parameters=np.zeros((len(order), 0), np.int64),
-    )
+    series = Series._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    return Found(experiments=list(experiments), series=series, places=np.concatenate(places))
 
 
-def _observed_states(problem: ProblemFile, frames: list[Frame], notes: Notes) -> dict[str, Measured]:
-    """Without [observables], each state that has a column is one."""
-    present = {name for frame in frames for name in frame.columns}
-    observables = {name: Measured(name_term(name), name) for name in problem.states if name in present}
-    if not observables:
-        raise InputError(
-            f"{problem.at('equations')}: no column of the data ({listing(frames[0].columns)}) is named after "
-            "a state. Add [observables]; or, if the table has no header, `columns` under [data]."
-        )
-    if hidden := [name for name in problem.states if name not in present]:
-        notes.info(
-            f"No column is named after {listing(hidden)}: took {'it' if len(hidden) == 1 else 'them'} as hidden."
-        )
-        unused = {name.casefold(): name for name in present - {*problem.states, problem.time}}
-        for name in hidden:
-            if name.casefold() in unused:
-                notes.warn(f"The column '{unused[name.casefold()]}' is not used, as it differs from '{name}' in case.")
-    return observables
+def _advise_on_labels(file: ProblemFile, sheet: Sheet) -> None:
+    used = {own.column for own in file.observables.values()} | set(file.columns.in_data.values())
+    used |= {column for plan in file.plans for column in plan.columns.values()}
+    if unused := [label for label in sheet.labels if label not in used]:
+        file.notes.warn(f"{sheet.frame.name}: left out the rows of {listing(unused)}, as no observable is so named.")
 
 
-def _measurements(
-    problem: ProblemFile, frames: list[tuple[str | None, Frame]], observables: dict[str, Measured], notes: Notes
-) -> tuple[list[str], _Series]:
-    """The experiments' names, and every value that is neither missing nor without weight."""
-    present = {name for _, frame in frames for name in frame.columns}
-    experiments: dict[str, int] = {}
-    parts, missing = [], 0
-    for own, frame in frames:
-        times = _column(problem, frame, problem.time, "data", "time")
-        positions = _column(problem, frame, problem.space or 0.0, "data", "space")
-        for number, (name, observable) in enumerate(observables.items()):
-            if observable.column in present and observable.column not in frame.columns:
-                continue
-            values = _column(problem, frame, observable.column, "observables", name)
-            sigma = _column(problem, frame, observable.sigma, "observables", name)
-            weight = _column(problem, frame, observable.weight, "observables", name)
-            known = ~np.isnan(values) & (weight != 0)
-            missing += int(np.isnan(values).sum())
-            _require_finite(frame, name, known, {"time": times, "position": positions, "value": values})
-            _require_finite(frame, name, known, {"sigma": sigma, "weight": weight}, positive=True)
-            labels = _labels(problem, frame, own, known)
-            numbers = [experiments.setdefault(label, len(experiments)) for label in labels]
-            parts.append(
-                _Series(
-                    experiment=np.array(numbers, np.int64),
-                    observable=np.full(len(numbers), number),
-                    times=times[known],
-                    positions=positions[known],
-                    values=values[known],
-                    weights=weight[known] / sigma[known] ** 2,
-                )
+def _noise_columns(
+    file: ProblemFile, sheet: Sheet, name: str, observable: Measured, present: Array
+) -> tuple[Floats, Mapping[str, Floats], Array]:
+    """For each row, its weight in least squares and its placeholders; and whether it counts."""
+    keys, noise = ("observables", name), observable.noise
+    weights = np.zeros(len(present))
+    weights += sheet.numeric(observable.weight, *keys) if isinstance(observable.weight, str) else observable.weight
+    known = present & (weights != 0)
+    rows = np.flatnonzero(known)
+    sheet.require_finite(weights[rows], rows, f"the weight of '{name}'", positive=True)
+    columns = {key: sheet.numeric(column, *keys) for key, column in observable.rows.items()}
+    if noise is not None and set(noise.sigma.names) <= set(columns):
+        sigma = noise.sigma.evaluate(columns) + np.zeros(len(present))
+        sheet.require_finite(sigma[rows], rows, f"the sigma of '{name}'", positive=True)
+        weights[rows] /= sigma[rows] ** 2
+    for key, column in columns.items():
+        sheet.require_finite(column[rows], rows, f"'{observable.rows[key]}', which the noise of '{name}' uses,")
+    return weights, columns, known
+
+
+def _times(file: ProblemFile, sheet: Sheet, rows: Ints, experiment: str, name: str) -> Floats:
+    times = file.timeline.of_rows(sheet, rows, experiment)
+    finite = times != np.inf if file.kind == INITIAL_VALUE else np.ones(len(rows), bool)
+    sheet.require_finite(times[finite], rows[finite], f"the time of '{name}'")
+    if sheet.times.kind == CLOCK:
+        readings = sheet.times.values[rows[finite]]
+        back = (np.diff(readings) < -_OVERNIGHT) & (readings[1:] < readings[:1])
+        if back.any() and readings.max() < SECONDS_IN["days"]:
+            raise InputError(
+                f"{sheet.frame.place(int(rows[finite][back.argmax() + 1]))}: the clock seems to pass midnight. Give "
+                "the dates too, as in 2031-03-01 23:30; or count on, as in 25:30; or if it is all one day, "
+                "sort the rows."
             )
-    found = _Series._make(np.concatenate(column) for column in zip(*parts, strict=True))
-    if empty := [name for number, name in enumerate(observables) if not (found.observable == number).any()]:
-        raise InputError(f"{problem.at('observables', empty[0])}: the data hold no value for {listing(empty)}.")
-    if missing:
-        notes.info(f"Left out {counted(missing, 'missing value')}.")
-    return list(experiments), found
+    return times
 
 
-def _require_finite(frame: Frame, name: str, rows: Array, columns: dict[str, Floats], positive: bool = False) -> None:
-    least, kind = (0.0, "finite positive") if positive else (-np.inf, "finite")
-    for what, column in columns.items():
-        bad = rows & ~((column > least) & (column < np.inf))
+def require_possible(file: ProblemFile, found: Found) -> None:
+    """Refuse a value that its noise cannot give."""
+    series = found.series
+    for j, (name, observable) in enumerate(file.observables.items()):
+        own, noise = series.observable == j, observable.noise
+        if not own.any():
+            raise InputError(f"{file.at('observables', name)}: the data hold no value for {name} that can be used.")
+        if noise is not None and noise.distribution in COUNTS:
+            bad = own & ((series.values < 0) | (series.values != np.round(series.values)))
+            rule = "a count is a whole number, from 0 up. For a mean or a rate, use other noise"
+        elif noise is not None and noise.scale != "linear":
+            bad = own & (series.values <= 0)
+            rule = (
+                "noise on a log scale needs values above 0. Give the values and not their logarithms; leave the cell "
+                f'blank; or use normal noise with a sigma such as "a + b*{name}"'
+            )
+        else:
+            continue
         if bad.any():
-            raise InputError(f"{frame.place(int(bad.argmax()))}: the {what} of '{name}' must be a {kind} number.")
-
-
-def _labels(problem: ProblemFile, frame: Frame, own: str | None, rows: Array) -> list[str]:
-    """The experiment of each of these rows. `own` is that of the whole table, if it holds just one."""
-    if own is not None or "experiment" not in problem.data:
-        return [own or ""] * int(rows.sum())
-    _require_column(problem, frame, problem.data["experiment"], "data", "experiment")
-    return list(frame.labels(problem.data["experiment"], rows)[rows])
-
-
-def _initial_time(problem: ProblemFile, name: str, times: Floats, notes: Notes) -> float:
-    own = problem.experiments[name].initial_time if name in problem.experiments else None
-    start = problem.initial_time if own is None else own
-    if start is None:
-        start = float(times.min())
-        fixed = [term for term in problem.initial.values() if term is not None and "(data)" not in term.text]
-        if start != 0 and fixed and not (problem.kind == BOUNDARY_VALUE and problem.boundaries.at):
-            notes.warn(
-                f"The initial values hold at the first time in the data, {start:g}. If they hold at 0, set "
-                "initial_time = 0 under [data]."
+            sheet, row = found.places[bad.argmax()]
+            raise InputError(
+                f"{file.tables.sheets[sheet].frame.place(row)}: '{name}' is {series.values[bad][0]:g}, but {rule}."
             )
-    if times.min() < start:
-        raise InputError(
-            f"{problem.at('data', 'initial_time')}: the data begin at {times.min():g}, before the initial time "
-            f"{start:g}."
-        )
-    if times.max() == start:
-        raise InputError(
-            f"{problem.at('data')}: {f'the experiment {name} has' if name else 'there are'} no data after the "
-            "initial time."
-        )
-    return start
-
-
-def _ends(problem: ProblemFile, places: Floats, initial_time: float) -> tuple[float, float]:
-    low, high = problem.boundaries.at or (places.min() if problem.space else initial_time, places.max())
-    if not low <= places.min() <= places.max() <= high:
-        raise InputError(
-            f"{problem.at('boundaries', 'at')}: the data reach from {places.min():g} to {places.max():g}, "
-            "which is beyond these ends."
-        )
-    if low == high:
-        raise InputError(f"{problem.at('data', 'space')}: the data have one position. Give `at` under [boundaries].")
-    return low, high
-
-
-def _normalised(
-    problem: ProblemFile, names: list[str], observable: Ints, values: Floats, weights: Floats
-) -> tuple[Floats, float]:
-    """Eqs. 2.6 and 4.14 of Carlquist (2019). A plain sum of squares is scaled alike, but reported as it is."""
-    sizes = np.bincount(observable, weights * values**2)
-    if problem.weights == "range":
-        sizes = np.array([np.ptp(values[observable == number]) for number in range(len(names))]) ** 2
-    if problem.weights != "none" and not sizes.all():
-        raise InputError(
-            f"{problem.at('fit', 'weights')}: '{names[int(sizes.argmin())]}' has no size to be scaled by. Use "
-            'weights = "none".'
-        )
-    weights = weights if problem.weights == "none" else weights / sizes[observable]
-    total = float(weights @ values**2) or 1.0
-    return weights / total, total if problem.weights == "none" else 1.0

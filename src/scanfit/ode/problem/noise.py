@@ -1,6 +1,7 @@
 """How measurements scatter about the model."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,10 @@ class Noise:
     distribution: str
     sigma: Term
     scale: str = "linear"
+
+    def is_known(self, placeholders: Collection[str]) -> bool:
+        """Whether it is normal with a sigma that the data give, so that the likelihood is a weighted sum of squares."""
+        return (self.distribution, self.scale) == (NORMAL, "linear") and set(self.sigma.names) <= set(placeholders)
 
     def transformed(self, values: Floats) -> Floats:
         if self.scale == "linear":
