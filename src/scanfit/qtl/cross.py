@@ -95,6 +95,10 @@ class Cross:
         What reading assumed or dropped.
     note_subjects
         A JSON text that gives, for each note that bears on some chromosomes or covariates only, their names.
+    positions_mb : shape (markers,)
+        Physical positions, with NaN where a marker has none; or None. They need not rise with `positions_cm`.
+    parents
+        The names of the parents whose genotypes are AA and BB; or None.
     """
 
     cross_type: str
@@ -114,6 +118,8 @@ class Cross:
     inputs: str = "{}"
     further_x: tuple[str, ...] | None = None
     note_subjects: str | None = None
+    positions_mb: Floats | None = field(default=None, metadata={"dimensions": ("marker",), "units": "Mb"})
+    parents: tuple[str, ...] | None = None
 
     @property
     def n_individuals(self) -> int:
@@ -140,18 +146,21 @@ class Cross:
         wanted = (asked or set(self.chromosomes)) - skipped
         if not wanted:
             raise InputError("No chromosome is left to analyse.")
-        keep = np.isin(self.marker_chromosomes, list(wanted))
-        x_names = tuple(name for name in self.x_chromosomes if name in wanted)
+        notes = notes_on(self, lambda name: name in wanted if asked else name not in skipped, lambda _: True)
+        return replace(self._with_markers(np.isin(self.marker_chromosomes, list(wanted))), notes=notes)
+
+    def _with_markers(self, keep: Array) -> Self:
+        x_names = tuple(name for name in self.x_chromosomes if name in self.marker_chromosomes[keep])
         return replace(
             self,
             markers=tuple(name for name, kept in zip(self.markers, keep, strict=True) if kept),
             marker_chromosomes=self.marker_chromosomes[keep],
             positions_cm=self.positions_cm[keep],
+            positions_mb=None if self.positions_mb is None else self.positions_mb[keep],
             calls=self.calls[keep],
             x_chromosome=x_names[0] if x_names else "",
             further_x=x_names[1:] or None,
             x_problem=self.x_problem if x_names else "",
-            notes=notes_on(self, lambda name: name in wanted if asked else name not in skipped, lambda _: True),
         )
 
     def __repr__(self) -> str:

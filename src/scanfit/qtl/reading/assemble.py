@@ -85,6 +85,8 @@ def assemble(
         notes=tuple(draft.notes),
         note_subjects=json.dumps(draft.note_subjects),
         inputs=json.dumps(dict(inputs)),
+        positions_mb=None if draft.positions_mb is None else draft.positions_mb[order],
+        parents=None if genotypes else draft.parents,  # the user's codes may put the other parent first
     )
 
 

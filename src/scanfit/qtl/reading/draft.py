@@ -74,6 +74,8 @@ class Draft:
     x_chromosomes: tuple[str, ...] | None = None
     sex: Sequence[str] | None = None
     direction: Sequence[str] | None = None
+    positions_mb: Floats | None = None
+    parents: tuple[str, ...] | None = None
 
     @property
     def missing(self) -> frozenset[str]:

@@ -6,6 +6,7 @@ from scanfit.io.source import Source
 from scanfit.io.table import Table
 from scanfit.qtl.cross import AA, AB, BB
 from scanfit.qtl.reading.draft import Codebook, Draft, positions, stack
+from scanfit.qtl.reading.physical import megabases
 from scanfit.runtime.errors import InputError, Notes
 
 _SETTING = re.compile(r'^"?@(\w+)\s*:\s*([^\s",;]+)', re.MULTILINE)
@@ -29,6 +30,7 @@ def read_geno(source: Source, notes: Notes) -> Draft:
     rows = [(line, cells[:first], codebook.encode(cells[first:])) for line, cells in table]
     markers = [head[1] for _, head, _ in rows]
     cells_cm = [head[header.index("cm")] for _, head, _ in rows]
+    cells_mb = [head[header.index("mb")] for _, head, _ in rows] if "mb" in header else []
     kind = settings.get("type", "riset").lower()
     notes.info(f"Read {source.name} as a GeneNetwork .geno file.")
     return Draft(
@@ -45,4 +47,6 @@ def read_geno(source: Source, notes: Notes) -> Draft:
         likely_inbred="risib",
         meanings={settings["mat"]: AA, settings.get("het", "H"): AB, settings["pat"]: BB},
         no_call=frozenset({settings.get("unk", "U")}),
+        positions_mb=megabases(cells_mb, "", table.decimal),
+        parents=(settings["mat"], settings["pat"]),
     )

@@ -4,6 +4,7 @@ import re
 
 from scanfit.io.table import Table
 from scanfit.qtl.reading.draft import Codebook, Draft, positions, stack
+from scanfit.qtl.reading.physical import megabases
 from scanfit.runtime.errors import InputError, Notes
 
 _HEADINGS = {
@@ -45,6 +46,9 @@ def read_marker_table(table: Table, notes: Notes) -> Draft:
     codebook = Codebook(table.name)
     rows = [(line, cells[:first], codebook.encode(cells[first:])) for line, cells in table]
     markers = [head[columns["marker"]] for _, head, _ in rows]
+    positions_mb = None
+    if (physical := columns.get("physical", columns.get("position", position))) != position:
+        positions_mb = megabases([head[physical] for _, head, _ in rows], table.header[physical], table.decimal)
     notes.info(f"Read {table.name} as a table with a row for each marker.")
     return Draft(
         name=table.name,
@@ -56,4 +60,5 @@ def read_marker_table(table: Table, notes: Notes) -> Draft:
         notes=notes,
         ids=table.header[first:],
         marker_lines=[line for line, *_ in rows],
+        positions_mb=positions_mb,
     )

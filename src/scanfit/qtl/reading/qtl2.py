@@ -1,7 +1,6 @@
 """R/qtl2's format: a YAML or JSON control file that names tables, loose or in a zip."""
 
 import posixpath
-import re
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Sequence
@@ -16,9 +15,10 @@ from scanfit.io.table import require_unique
 from scanfit.qtl.cross import AA, BB, INBRED, NOT_AA
 from scanfit.qtl.reading.cross_types import cross_type_name
 from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack
+from scanfit.qtl.reading.physical import megabases, physical_unit
 from scanfit.qtl.reading.qtl2_control import Control
 from scanfit.qtl.reading.traits import counts_rows, join_table
-from scanfit.runtime.arrays import Array
+from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, counted, listing
 
 CONTROL_SUFFIXES = (".yaml", ".yml", ".json")
@@ -56,7 +56,7 @@ def read_control(source: Source, fetch: Callable[[str], Source], notes: Notes) -
     parts = [_read_genotypes(control, name, codebook, notes) for name in control.texts("geno")]
     ids, markers, tokens = _merged(parts, codebook)
     rows = {marker: row for row, marker in enumerate(markers)}
-    genetic_map = _read_map(control, rows, notes)
+    genetic_map = _read_map(control, "gmap", rows, notes)
     mapped = [marker for marker in genetic_map if marker in rows]
     if not mapped:
         raise InputError(
@@ -85,6 +85,8 @@ def read_control(source: Source, fetch: Callable[[str], Source], notes: Notes) -
         unlisted_are_missing=True,
         na_strings=control.na_strings,
         x_chromosomes=_x_chromosomes(control, set(chromosomes), notes),
+        positions_mb=_physical_positions(control, mapped, chromosomes, notes),
+        parents=tuple(alleles) if len(alleles := control.texts("alleles")) == 2 else None,
     )
     for key in ("pheno", "covar"):
         for name in control.texts(key):
@@ -150,14 +152,30 @@ def _merged(parts: Sequence[_Genotypes], codebook: Codebook) -> tuple[list[str],
     return list(places), markers, merged
 
 
-def _read_map(control: Control, typed: Collection[str], notes: Notes) -> dict[str, tuple[str, float]]:
-    """Each marker's chromosome and position. Columns go by their order, not by their headings."""
+def _physical_positions(
+    control: Control, markers: Sequence[str], chromosomes: Sequence[str], notes: Notes
+) -> Floats | None:
+    """No analysis needs them, so a fault in their file does not stop one."""
+    try:
+        places = _read_map(control, "pmap", set(markers), notes)
+    except InputError as error:
+        notes.warn(f"Left out the physical map: {error}")
+        return None
+    cells = [
+        str(places[marker][1]) if marker in places and places[marker][0] == chromosome else ""
+        for marker, chromosome in zip(markers, chromosomes, strict=True)
+    ]
+    return megabases(cells, "", "")
+
+
+def _read_map(control: Control, key: str, typed: Collection[str], notes: Notes) -> dict[str, tuple[str, float]]:
+    """Each marker's chromosome and position in "gmap" or "pmap". Columns go by their order, not by their headings."""
     genetic_map: dict[str, tuple[str, float]] = {}
     missing = MISSING | control.na_strings
-    for name in control.texts("gmap"):
+    for name in control.texts(key):
         table = control.table(name)
         rows: Sequence[Sequence[str]] = [table.header, *(cells for _, cells in table)]
-        if control.transposed("gmap"):
+        if control.transposed(key):
             rows = list(zip(*rows, strict=True))
         header, *rows = rows
         if len(header) < 3:
@@ -168,8 +186,10 @@ def _read_map(control: Control, typed: Collection[str], notes: Notes) -> dict[st
             notes.info(f"Skipped the first column of {name}: the markers' names are in the second.")
             header, rows = header[1:], [cells[1:] for cells in rows]
         elif not first_typed and any(marker in typed for marker in header):
-            raise InputError(f"{name} names the markers in its first row. Correct 'gmap_transposed' in {control.name}.")
-        if name in control.texts("pmap") or re.search(r"(\b|_)(bp|kb|mbp?)$", header[2].lower().strip(")]")):
+            raise InputError(
+                f"{name} names the markers in its first row. Correct '{key}_transposed' in {control.name}."
+            )
+        if key == "gmap" and (name in control.texts("pmap") or physical_unit(header[2])):
             notes.warn(f"{name} seems to be a physical map, but as 'gmap' its positions are taken as cM.")
         rows = [cells for cells in rows if cells[1] not in missing and cells[2] not in missing]
         markers = [cells[0] for cells in rows]
