@@ -8,7 +8,7 @@ import numpy as np
 from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.scanning.one_locus_kernels import factor_positions, fill_blocks, regress_positions
-from scanfit.qtl.scanning.permutation_kernels import permuted_block, products, sweep_all, workspace
+from scanfit.qtl.scanning.permutation_kernels import permuted_block, products, recipes_of, sweep_all, workspace
 from scanfit.qtl.setup.sample import TOLERANCE, Null, Sample, Shuffles, batches, lod_of
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, round_up
 from scanfit.runtime.checkpoint import Outcome
@@ -71,7 +71,7 @@ class PermutedScan:
 
     def __init__(self, basis: Basis, null: Null) -> None:
         self.basis = basis
-        self.factors = _fit(basis, null.fixed, np.zeros(null.fixed.shape[1]))[0]
+        self.recipes = recipes_of(basis.weight, _fit(basis, null.fixed, np.zeros(null.fixed.shape[1]))[0])
 
     def lowest(self, block: Floats, n_targets: int) -> Floats:
         """The least RSS1/RSS0 for each permutation of a `permuted_block`, padding included."""
@@ -81,8 +81,7 @@ class PermutedScan:
         sweep_all(
             products(basis.vectors, block),
             basis.index,
-            basis.weight,
-            self.factors,
+            self.recipes,
             basis.n_columns,
             work,
             TOLERANCE,

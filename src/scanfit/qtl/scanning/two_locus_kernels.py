@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scanfit.optimize.cholesky import dot, eliminate_lanes, orthogonalise
-from scanfit.qtl.genetics.basis import expand_lanes
 from scanfit.qtl.genetics.hmm import advance
-from scanfit.qtl.scanning.permutation_kernels import sweep
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.jit import inline, kernel, leaf
 from scanfit.runtime.lanes import WIDE, load, splat, store
@@ -109,52 +107,6 @@ def _assemble(moments: Moments, p: int, q: int, gram: Floats, overlaps: Floats) 
             store(gram, (i, j, 0), entry)
 
 
-@kernel
-def sweep_unlinked(
-    rows: Floats,
-    first: tuple[Ints, Floats],
-    models: tuple[Ints, Floats, Floats],
-    sizes: tuple[int, int, int],
-    work: tuple[Floats, Floats],
-    scratch: Floats,
-    tolerance: float,
-    lowest: Floats,
-) -> None:
-    """Sweep all pairs of two tiles over the permutations in `rows`.
-
-    `rows` holds right-hand sides: those of the second tile's `n_b` basis vectors, then for each basis
-    vector of the first tile its own and those of its products with the `n_s` score vectors. For each
-    p these are combined by `first`, which indexes each vector's first row, into `scratch`. That has the same
-    layout, and `models` indexes it.
-    """
-    index, weight = first
-    n_b, n_s, n_additive = sizes
-    ka, stride = index.shape[1], scratch.shape[1]
-    for block in range(rows.shape[1] // stride):
-        offset = block * stride
-        for row in range(n_b):
-            for lane in range(0, stride, WIDE):
-                store(scratch, (row, lane), load(rows, (row, offset + lane), WIDE))
-        for p in range(len(index)):
-            for a in range(ka):
-                for row in range(n_s + 1):
-                    at = row * rows.shape[1] + offset  # so many rows on from the vector's first
-                    for lane in range(0, stride, WIDE):
-                        value = expand_lanes(rows, index, weight, p, a, at + lane)
-                        store(scratch, (n_b + a * (n_s + 1) + row, lane), value)
-            sweep(
-                scratch,
-                0,
-                (models[0], models[1], models[2][p]),
-                ka,
-                n_additive,
-                work,
-                tolerance,
-                lowest,
-                block * WIDE,
-            )
-
-
 class Linked(NamedTuple):
     """One chromosome, for pairs of loci on it.
 
@@ -179,12 +131,13 @@ def fit_linked(
     tolerance: float,
     unexplained: Floats,
     factors: Floats,
+    homes: Ints,
     interactions: Floats,
 ) -> None:
     """RSS1/RSS0 of the additive and full model for `pairs`, which are sorted rows (p, q) with p < q.
 
     `targets` is the covariates and then the trait. If `factors` is not empty it gets each model's L
-    and 1/D, and `interactions` its interaction columns.
+    and 1/D, and its interaction columns go to the rows `homes[pair]` of `interactions`, unless those are -1.
     """
     n_scores, n_states = linked.score_table.shape
     n, m = targets.shape[1], len(linked.scores)
@@ -207,9 +160,10 @@ def fit_linked(
             a, b = linked.scores[j, 0], linked.scores[j, 1]
             for i in range(n):
                 columns[f + j, i] = linked.modulators[j, i] * expected[a, b, i]
-            if len(factors) and j >= n_additive:
+            if len(factors) and j >= n_additive and homes[pair, j - n_additive] >= 0:
+                home = homes[pair, j - n_additive]
                 for i in range(n):
-                    interactions[pair * (m - n_additive) + j - n_additive, i] = columns[f + j, i]
+                    interactions[home, i] = columns[f + j, i]
         orthogonalise(columns, f + start, f + m, tolerance, small)
         left = 1.0
         for j in range(m):

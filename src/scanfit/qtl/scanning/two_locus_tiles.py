@@ -10,15 +10,17 @@ import numpy as np
 from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.hmm import SCORES
-from scanfit.qtl.scanning.permutation_kernels import products, sweep_all, workspace
-from scanfit.qtl.scanning.two_locus_kernels import Linked, Moments, fit_linked, fit_unlinked, sweep_unlinked
+from scanfit.qtl.scanning.anchors import anchors_of
+from scanfit.qtl.scanning.permutation_kernels import FULL, FULL_AT, products, recipes_of, sweep_all, workspace
+from scanfit.qtl.scanning.two_locus_kernels import Linked, Moments, fit_linked, fit_unlinked
+from scanfit.qtl.scanning.two_locus_sweeps import TilePair, sweep_unlinked
 from scanfit.qtl.setup.sample import TOLERANCE, Sample
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, reused, round_up
 from scanfit.runtime.lanes import WIDE
 
 _MOST_POSITIONS = 128
 _MOST_VECTORS = 48  # with these two limits, a task's arrays stay near the size of a core's cache
-_LINKED_CELLS = 1 << 18  # values in a piece's interaction columns, or in their products with a block
+_LINKED_CELLS = 1 << 18  # values in a piece's factors, in its anchors' columns, or in their products with a block
 _LEAST_LINKED_PAIRS = 128  # in a piece, so that its set-up stays a small part of its work
 BLOCK_COLUMNS = 256  # right-hand sides in one matrix product
 # Joint probabilities of rare double recombinants are tiny but exact, and R/qtl fits them. Linked
@@ -132,14 +134,17 @@ class UnlinkedPairs:
         fit_unlinked(moments, TOLERANCE, unexplained, factors)
         return unexplained[..., : len(self.second.places)]
 
-    def lowest(self, fixed: Floats, blocks: Sequence[Floats], n_targets: int) -> Floats:
-        """The least RSS1/RSS0, additive and full, for each permutation in the blocks."""
+    def lowest(self, fixed: Floats, blocks: Sequence[Floats], n_targets: int, located: bool = False) -> Floats:
+        """The least RSS1/RSS0, additive and full, for each lane of the blocks.
+
+        If `located`, which needs a single target, two more rows say which of the piece's pairs gave those.
+        """
         a, b = self.first.main, self.second.main
         s = self.second.scores
         factors = reused("factors", a.n_positions, b.n_positions, self.n_columns, self.n_columns)
         self._fit(np.vstack([fixed, np.zeros(fixed.shape[1])]), factors)
         n_b, n_s = len(b.vectors), len(s.vectors)
-        # The layout of these vectors, and of `scratch`, is described at `sweep_unlinked`.
+        # The layout of these vectors, and of `scratch`, is described at `TilePair`.
         vectors = reused("vectors", n_b + len(a.vectors) * (n_s + 1), fixed.shape[1])
         vectors[:n_b] = b.vectors
         crossed = vectors[n_b:].reshape(len(a.vectors), n_s + 1, -1)
@@ -150,29 +155,34 @@ class UnlinkedPairs:
         index = np.hstack([own + starts[:, None], b.index, *(start + 1 + s.index for start in starts)])
         weight = np.hstack([own + np.eye(own.shape[2])[0], b.weight, *[s.weight] * a.n_columns])
         work = workspace(n_targets, self.n_columns)
-        scratch = aligned_zeros(n_b + (n_s + 1) * a.n_columns, n_targets * WIDE)
-        first = n_b + a.index * (n_s + 1), a.weight
-        sizes = n_b, n_s, self.n_additive
-        parts = []
-        for block in blocks:
-            parts.append(np.ones((2, block.shape[1] // n_targets)))
-            sweep_unlinked(
-                products(vectors, block),
-                first,
-                (index, weight, factors),
-                sizes,
-                work,
-                scratch,
-                TOLERANCE,
-                parts[-1],
-            )
+        recipes = recipes_of(weight, factors.reshape(self.size, self.n_columns, -1), "recipes")
+        pair = TilePair(
+            first_index=n_b + a.index * (n_s + 1),
+            first_weight=a.weight,
+            second_index=index,
+            recipes=recipes.reshape(a.n_positions, b.n_positions, -1),
+            n_b=n_b,
+            n_s=n_s,
+            n_additive=self.n_additive,
+            scratch=aligned_zeros(n_b + (n_s + 1) * a.n_columns, n_targets * WIDE),
+        )
+        parts = [_nothing_explained(block, n_targets, located) for block in blocks]
+        for block, lowest in zip(blocks, parts, strict=True):
+            sweep_unlinked(products(vectors, block), pair, work, TOLERANCE, lowest)
         return np.hstack(parts)
+
+
+def _nothing_explained(block: Floats, n_targets: int, located: bool) -> Floats:
+    lowest = aligned_zeros((FULL_AT if located else FULL) + 1, block.shape[1] // n_targets)
+    lowest[: FULL + 1] = 1.0
+    return lowest
 
 
 class LinkedPairs:
     """Some of the pairs on one chromosome."""
 
-    def __init__(self, linked: Linked, main: Basis, pairs: Ints) -> None:
+    def __init__(self, chromosome: Chromosome, linked: Linked, main: Basis, pairs: Ints) -> None:
+        self.chromosome = chromosome
         self.linked = linked
         self.main = main
         self.pairs = pairs
@@ -189,36 +199,38 @@ class LinkedPairs:
             self.tolerance,
             unexplained,
             np.empty((0, 0, 0)),
+            np.empty((0, 0), np.int64),
             np.empty((0, 0)),
         )
         return unexplained
 
-    def lowest(self, fixed: Floats, blocks: Sequence[Floats], n_targets: int) -> Floats:
+    def lowest(self, fixed: Floats, blocks: Sequence[Floats], n_targets: int, located: bool = False) -> Floats:
         main, n = self.main, fixed.shape[1]
         n_columns, n_additive = len(self.linked.scores), 2 * main.n_columns
-        n_vectors = len(main.vectors)  # and after them, each pair's interaction columns as vectors of their own
-        factors = np.empty((self.size, n_columns, n_columns))
-        vectors = reused("vectors", n_vectors + self.size * (n_columns - n_additive), n)
-        vectors[:n_vectors] = main.vectors
-        targets = np.vstack([fixed, np.zeros(n)])
+        anchors = anchors_of(self.chromosome, self.pairs)
+        # The vectors are the basis, and then each anchor's score times each column of the first locus.
+        n_anchors = anchors.number.max() + 1
+        starts = len(main.vectors) + n_anchors * np.arange(main.n_columns)
+        vectors = reused("vectors", starts[-1] + n_anchors, n)
+        vectors[: starts[0]] = main.vectors
+        factors = reused("factors", self.size, n_columns, n_columns)
         fit_linked(
             self.linked,
             self.pairs,
-            targets,
+            np.vstack([fixed, np.zeros(n)]),
             self.tolerance,
             np.empty((2, self.size)),
             factors,
-            vectors[n_vectors:],
+            np.hstack([np.where(anchors.number < 0, -1, anchors.number + start) for start in starts]),
+            vectors,
         )
-        n_terms = main.index.shape[2]
-        own = np.arange(n_vectors, len(vectors)).reshape(self.size, -1, 1).repeat(n_terms, axis=2)
-        index = np.hstack([*(main.index[places] for places in self.places), own])
-        weight = np.hstack([*(main.weight[places] for places in self.places), np.zeros(own.shape) + np.eye(n_terms)[0]])
+        index = np.hstack([*(main.index[at] for at in self.places), *(anchors.sources + start for start in starts)])
+        weight = np.hstack([*(main.weight[at] for at in self.places), *[anchors.weight] * len(starts)])
+        recipes = recipes_of(weight, factors, "recipes")
         work = workspace(n_targets, n_columns)
-        parts = []
-        for block in blocks:
-            parts.append(np.ones((2, block.shape[1] // n_targets)))
-            sweep_all(products(vectors, block), index, weight, factors, n_additive, work, TOLERANCE, parts[-1])
+        parts = [_nothing_explained(block, n_targets, located) for block in blocks]
+        for block, lowest in zip(blocks, parts, strict=True):
+            sweep_all(products(vectors, block), index, recipes, n_additive, work, TOLERANCE, lowest)
         return np.hstack(parts)
 
 
@@ -243,6 +255,8 @@ def cut_linked(chromosome: Chromosome, sample: Sample, pairs: Ints, joint: bool)
         scores=np.array([both for _, both in columns]),
         n_main=main.n_columns,
     )
-    cells_per_pair = max(sample.n, BLOCK_COLUMNS) * len(of_both) * len(layers)
-    size = max(_LINKED_CELLS // cells_per_pair, _LEAST_LINKED_PAIRS)
-    return (LinkedPairs(linked, main, pairs[start : start + size]) for start in range(0, len(pairs), size))
+    # Each marker interval has up to two anchors, and so has the interval of the first locus.
+    anchor_share = min(2 * (len(chromosome.marker_places) + 2) / len(chromosome), 1.0)
+    anchor_cells = math.ceil(anchor_share * max(sample.n, BLOCK_COLUMNS) * len(of_both) * len(layers))
+    size = max(_LINKED_CELLS // max(anchor_cells, len(columns) ** 2), _LEAST_LINKED_PAIRS)
+    return (LinkedPairs(chromosome, linked, main, pairs[start : start + size]) for start in range(0, len(pairs), size))
