@@ -79,3 +79,16 @@ def orders(cross, design, count, seed):
 
     study = Study(cross, "y", design, None, count, seed)
     return study.shuffles.orders(study.sample, (0, count))
+
+
+def with_traits(cross, **traits):
+    calls = np.array(list("-AHBDC"))[cross.calls.T]
+    kept = {name: cross.traits[name] for name in cross.traits.names + cross.traits.text_names}
+    made = qtl.cross_from_arrays(
+        calls,
+        chromosomes=cross.marker_chromosomes,
+        positions_cm=cross.positions_cm,
+        traits=kept | traits,
+        cross_type=cross.cross_type,
+    )
+    return replace(made, grid=cross.grid)

@@ -3,25 +3,12 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from crosses import DESIGNS, awkward, orders, twin_genome, twin_model
+from crosses import DESIGNS, awkward, orders, twin_genome, twin_model, with_traits
 from naive import genetics
 from scipy import stats
 
 import scanfit
 from scanfit import InputError, Run, qtl
-
-
-def with_traits(cross, **traits):
-    calls = np.array(list("-AHBDC"))[cross.calls.T]
-    kept = {name: cross.traits[name] for name in cross.traits.names + cross.traits.text_names}
-    made = qtl.cross_from_arrays(
-        calls,
-        chromosomes=cross.marker_chromosomes,
-        positions_cm=cross.positions_cm,
-        traits=kept | traits,
-        cross_type=cross.cross_type,
-    )
-    return replace(made, grid=cross.grid)
 
 
 @pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)

@@ -7,6 +7,7 @@ from scanfit.runtime.errors import InputError
 from scanfit.runtime.seeds import resolve_seed
 
 LEVELS = (0.1, 0.05, 0.01)
+LEVEL = 0.05  # where only one is shown
 MOST_PERMUTATIONS = 10_000_000
 _SAME_LOD = 1e-9  # a permutation that ties with the trait reaches it, whatever the rounding
 
@@ -31,6 +32,10 @@ def p_values(maxima: Floats, lod: Array | float) -> Array:
     """(1 + permutations that reach the LOD) / (1 + permutations), which is never zero; NaN without any."""
     reached = len(maxima) - np.searchsorted(np.sort(maxima), np.asarray(lod) - _SAME_LOD)
     return (1 + reached) / (1 + len(maxima)) if len(maxima) else np.full(np.shape(lod), np.nan)
+
+
+def p_value(maxima: Floats, lod: float) -> float:
+    return float(p_values(maxima, lod))
 
 
 def threshold_line(maxima: Floats, seed: int | None) -> str:

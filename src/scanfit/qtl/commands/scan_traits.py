@@ -11,14 +11,15 @@ from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.result import Result
 from scanfit.io.store import axes, creating, label, provenance, write_record
 from scanfit.qtl.cross import Cross
-from scanfit.qtl.options import Design, Grid, names
+from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.reading.files import as_cross
 from scanfit.qtl.scanning import intervals
 from scanfit.qtl.scanning.many_traits import ManyTraitScan
+from scanfit.qtl.setup.batch import choose_traits
 from scanfit.qtl.setup.checks import check_cross, check_design, reading_notes
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import Outcome, resumed_seed
-from scanfit.runtime.errors import InputError, Notes, counted, listing
+from scanfit.runtime.errors import counted
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.run import Run
 from scanfit.runtime.workers import workers_for
@@ -134,7 +135,7 @@ def scan_traits(
     intervals.require_drop(drop)
     cross, design = as_cross(cross), design or Design()
     notes = reading_notes(cross, design)
-    chosen = _choose(cross, traits, design, notes)
+    chosen = choose_traits(cross, traits, design, notes)
     job = ManyTraitScan(cross, design, grid, notes, perms, resumed_seed(seed, run))
     individuals = np.flatnonzero(job.covariates.complete)
     check_cross(cross, grid, notes, individuals=individuals)
@@ -174,14 +175,13 @@ def scan_traits(
                 numbers, lods, levels, peaks, remarks = outcome
                 thresholds[numbers] = levels
                 tables.append(peaks)
-                job.remember(remarks)
+                job.remarks.take_in(remarks)
                 if out is not None:
                     for number, curve in zip(numbers, lods, strict=True):
                         curves.id.write_direct_chunk((number, 0), curve)
                 elif curves is not None:
                     curves[numbers] = lods
-        problems = tuple(job.problems.get(name, "") for name in chosen)
-        _report(chosen, problems, job.redundant, notes)
+        problems = job.remarks.report(chosen, notes)
         result = TraitsResult(
             traits=chosen,
             n=counts,
@@ -209,38 +209,3 @@ def _peaks_by_trait(table: Floats) -> Peaks:
         high_cm=columns[intervals.HIGH_CM],
         p=columns[intervals.P_VALUE],
     )
-
-
-def _choose(cross: Cross, traits: Sequence[str] | None, design: Design, notes: Notes) -> tuple[str, ...]:
-    if traits is not None:
-        chosen = names(traits)
-        for name in chosen:
-            cross.traits[name]  # refuses an unknown name
-    else:
-        taken = {*design.covar, *design.intcovar, *design.strata, design.weights}
-
-        def is_trait(name: str) -> bool:
-            return name not in taken and name.lower() not in ("sex", "pgm")
-
-        chosen = tuple(filter(is_trait, cross.traits.names))
-        text = tuple(filter(is_trait, cross.traits.text_names))
-        if text:
-            notes.warn(f"Did not scan {counted(len(text), 'column')} with text: {listing(text)}.")
-    if not chosen:
-        raise InputError("There is no numeric trait to scan.")
-    return chosen
-
-
-def _report(traits: Sequence[str], problems: Sequence[str], redundant: dict[str, list[str]], notes: Notes) -> None:
-    skipped = [name for name, problem in zip(traits, problems, strict=True) if problem]
-    first = next(filter(None, problems), "")
-    if len(skipped) == len(traits):
-        raise InputError(f"No trait could be scanned. {first}")
-    if skipped:
-        notes.warn(f"Could not scan {counted(len(skipped), 'trait')}: {listing(skipped)}. {first}")
-    if redundant:
-        labels = sorted({name for own in redundant.values() for name in own})
-        notes.warn(
-            f"For {counted(len(redundant), 'trait')}, dropped covariates that were constant or redundant: "
-            f"{listing(labels)}."
-        )

@@ -1,9 +1,7 @@
 """The work of a many-trait scan, in tasks of traits that lack the same individuals."""
 
-import json
 from collections.abc import Sequence
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +11,10 @@ from scanfit.qtl.genetics.genome import boundaries, build_genome, grid_table
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.scanning.intervals import LOD, P_VALUE, PEAK_COLUMNS, TRAIT, find_peaks
 from scanfit.qtl.scanning.one_locus import main_basis, permuted_maxima, released, stretch_of, stretches
+from scanfit.qtl.setup.batch import Group, Remarks, group_traits
 from scanfit.qtl.setup.covariates import Covariates
 from scanfit.qtl.setup.sample import Sample, Shuffles, batches, lod_of, n_locus_columns
-from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError, Notes, counted
 from scanfit.runtime.memory import require_memory
@@ -24,14 +23,6 @@ from scanfit.runtime.workers import Serial
 _CHUNK_CELLS = 1 << 19  # traits times positions in one task
 _LEAST_TRAITS = 3  # in one task: `regress_positions` takes so many at a time
 _FEWEST_INDIVIDUALS = 3  # a mean and an effect leave no error with fewer
-_LEVEL = 0.05  # of each trait's threshold
-
-
-class _Remarks(NamedTuple):
-    """By trait: why it could not be scanned, and which covariates were dropped for it."""
-
-    problems: dict[str, str]
-    redundant: dict[str, list[str]]
 
 
 class ManyTraitScan:
@@ -49,37 +40,27 @@ class ManyTraitScan:
         require_memory(8 * cells, "Scanning many traits on this grid", "Choose some chromosomes, or a longer step.")
         self.stretches = [stretch_of(run) if perms else released(run) for run in self.runs]
         self.chromosomes, self.positions_cm, _ = grid_table(self.genome)
-        self.problems: dict[str, str] = {}
-        self.redundant: dict[str, list[str]] = {}
+        self.remarks = Remarks()
 
-    def chunks(self, traits: Sequence[str]) -> tuple[Ints, list[list[tuple[Ints, list[int]]]]]:
-        """Each trait's number of individuals; and tasks, as lists of (individuals, traits that have just those)."""
-        patterns: dict[bytes, list[int]] = {}
-        counts = np.zeros(len(traits), np.int64)
-        for number, trait in enumerate(traits):
-            try:
-                rows = self.covariates.rows_for(trait)
-            except InputError as error:
-                self.problems[trait] = str(error)
-                continue
-            counts[number] = len(rows)
-            patterns.setdefault(rows.tobytes(), []).append(number)
+    def chunks(self, traits: Sequence[str]) -> tuple[Ints, list[list[Group]]]:
+        """Each trait's number of individuals; and the tasks."""
+        counts, groups = group_traits(self.covariates, traits, self.remarks)
         size = 1 if self.shuffles.count else max(_CHUNK_CELLS // len(self.chromosomes), _LEAST_TRAITS)
-        tasks: list[list[tuple[Ints, list[int]]]] = []
+        tasks: list[list[Group]] = []
         room = 0
-        for pattern, members in patterns.items():
+        for rows, members in groups:
             for start, stop in batches(len(members), size):
                 if stop - start > room:
                     tasks.append([])
                     room = size
-                tasks[-1].append((np.frombuffer(pattern, np.int64).copy(), members[start:stop]))
+                tasks[-1].append(Group(rows, members[start:stop]))
                 room -= stop - start
         return counts, tasks
 
-    def task(self, groups: list[tuple[Ints, list[int]]], traits: Sequence[str], min_lod: float, drop: float) -> Outcome:
-        """The traits' numbers, curves and thresholds; rows for `Peaks`; and what `remember` takes."""
+    def task(self, groups: list[Group], traits: Sequence[str], min_lod: float, drop: float) -> Outcome:
+        """The traits' numbers, curves and thresholds; rows for `Peaks`; and the packed remarks."""
         starts = boundaries(self.chromosomes)
-        remarks = _Remarks(problems={}, redundant={})
+        remarks = Remarks()
         count = sum(len(members) for _, members in groups)
         numbers = np.empty(count, np.int64)
         lods = np.empty((count, starts[-1]), "<f4")
@@ -93,23 +74,16 @@ class ManyTraitScan:
             n_peaks = find_peaks(curves, starts, self.positions_cm, float(min_lod), float(drop), peaks[found:])
             rows = peaks[found : found + n_peaks]
             for row, permuted in enumerate(maxima):
-                levels[done + row] = significance.threshold(permuted, _LEVEL)
+                levels[done + row] = significance.threshold(permuted, significance.LEVEL)
                 its = rows[:, TRAIT] == row
                 rows[its, P_VALUE] = significance.p_values(permuted, rows[its, LOD])
             rows[:, TRAIT] = numbers[done + rows[:, TRAIT].astype(np.int64)]
             done += len(own)
             found += n_peaks
-        text = np.frombuffer(json.dumps(remarks).encode() + b"\n", np.uint8)
-        return numbers[:done], lods[:done], levels[:done], peaks[:found], text
-
-    def remember(self, remarks: Array) -> None:
-        """Take in tasks' remarks. They travel as bytes of JSON, since a checkpoint holds only arrays."""
-        for problems, redundant in map(json.loads, remarks.tobytes().splitlines()):
-            self.problems |= problems
-            self.redundant |= redundant
+        return numbers[:done], lods[:done], levels[:done], peaks[:found], remarks.packed()
 
     def _scan(
-        self, rows: Ints, members: list[int], traits: Sequence[str], remarks: _Remarks
+        self, rows: Ints, members: list[int], traits: Sequence[str], remarks: Remarks
     ) -> tuple[list[int], Floats, list[Floats]]:
         """For traits that share their individuals: their numbers, LOD curves and permutations' maxima."""
         values, sample = {}, None
