@@ -14,6 +14,7 @@ from scanfit.qtl import significance
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
 from scanfit.qtl.options import Design, Grid
+from scanfit.qtl.scanning.permutation_kernels import TIE
 from scanfit.qtl.scanning.two_locus import STATISTICS, PairRules, PairScan, Piece
 from scanfit.qtl.setup.sample import lod_of
 from scanfit.qtl.setup.study import Study
@@ -180,8 +181,9 @@ def _fill_surface(
         first, second = np.broadcast_arrays(piece.places[0] + starts[i], piece.places[1] + starts[j])
         surface[second, first], surface[first, second] = lod_of(fits, n)
         for model, values in enumerate(fits):
-            at = values.argmin()
-            if values.flat[at] < lowest[model]:
-                lowest[model] = values.flat[at]
+            least = values.min()
+            if least < lowest[model] - TIE:
+                at = np.argmax(values <= least + TIE)
                 best[model] = first.flat[at], second.flat[at]
+            lowest[model] = min(lowest[model], least)
     return lowest, best

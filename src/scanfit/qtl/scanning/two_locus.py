@@ -10,11 +10,11 @@ import numpy as np
 
 from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
 from scanfit.qtl.scanning.one_locus import PermutedScan, main_basis, unexplained_on
-from scanfit.qtl.scanning.permutation_kernels import permuted_block
+from scanfit.qtl.scanning.permutation_kernels import ADDITIVE_AT, TIE, permuted_block
 from scanfit.qtl.scanning.two_locus_tiles import BLOCK_COLUMNS, LinkedPairs, Tile, UnlinkedPairs, cut_linked, cut_tiles
-from scanfit.qtl.setup.sample import Sample, batches, lod_of
+from scanfit.qtl.setup.sample import Null, Sample, batches, lod_of, n_locus_columns
 from scanfit.qtl.setup.study import Study
-from scanfit.runtime.arrays import Floats, Ints
+from scanfit.runtime.arrays import Floats, Ints, padded
 from scanfit.runtime.checkpoint import Outcome
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.lanes import WIDE
@@ -28,6 +28,8 @@ _ROUND_CELLS = 1 << 22  # permuted values held at a time
 _ROUND_PERMUTATIONS = 4096
 _ROUND_FITS = 1 << 31  # on one pair of chromosomes, which should not take more than a few seconds,
 _WORTH_FACTORING = 256  # unless that leaves fewer permutations than this
+_SECONDS_PER_OPERATION = 6e-11  # a multiply-add in one lane, on hyper and listeria
+_FACTORING_PERMUTATIONS = 250  # take as long to sweep as the pairs take to factor
 
 Piece: TypeAlias = UnlinkedPairs | LinkedPairs
 
@@ -64,6 +66,17 @@ class _Round(NamedTuple):
 def five_lods(full: Floats, additive: Floats, single: Floats) -> Floats:
     """The `STATISTICS` from a chromosome pair's separate maxima."""
     return np.array([full, full - single, full - additive, additive, additive - single])
+
+
+def permuting_seconds(study: Study) -> float:
+    """About how long one core takes over a study's permutations, if they change only the right-hand side."""
+    per_locus, per_interaction = n_locus_columns(study.sample, [min(study.genome, key=lambda part: part.sex_linked)])
+    n_columns = 2 * per_locus + per_interaction
+    n_pairs = sum(map(len, study.genome)) ** 2 / 2
+    n_products = sum(len(part.marker_places) * part.vectors_per_marker for part in study.genome) ** 2 / 2
+    n_targets = len(study.sample.null(False).moving) + 1
+    operations = n_pairs * (n_columns + 3) * n_columns / 2 + n_products * study.sample.n
+    return operations * _SECONDS_PER_OPERATION * (n_targets * study.shuffles.count + _FACTORING_PERMUTATIONS)
 
 
 class PairScan:
@@ -152,6 +165,49 @@ class PairScan:
         n, single = self.study.sample.n, singles[self._on_x(i, j)]
         return five_lods(lod_of(lowest[1], n), lod_of(lowest[0], n), lod_of(np.minimum(single[i], single[j]), n))
 
+    def of_traits(self, studies: Sequence[Study]) -> tuple[Floats, Ints]:
+        """Scan traits that share this study's sample, side by side as permutations are.
+
+        Returns the five LODs, with shape (traits, chromosome pairs, 5); and the grid points of the additive and
+        of the full maximum, with shape (traits, chromosome pairs, 2 models, 2 loci).
+        """
+        sample, count = self.study.sample, len(studies)
+        values = np.array([study.values for study in studies])
+        starts = np.cumsum([0, *map(len, self.genome)])
+        blocks, singles = {}, {}
+        for on_x in self._residuals:
+            residuals = sample.null(on_x).residuals(values)[0]
+            blocks[on_x] = [padded(residuals[slice(*own)].T, WIDE) for own in batches(count, BLOCK_COLUMNS)]
+            covariates = sample.null(on_x).covariates
+            singles[on_x] = self._swept_singles(Null(covariates, covariates[:0]), blocks[on_x])[:, :count]
+
+        def sweep(task: tuple[int, int, Piece]) -> tuple[int, int, Floats, Ints]:
+            i, j, piece = task
+            on_x = self._on_x(i, j)
+            swept = piece.lowest(sample.null(on_x).covariates, blocks[on_x], 1, located=True)[:, :count]
+            points = np.stack(np.broadcast_arrays(*piece.places), axis=-1).reshape(-1, 2) + starts[[i, j]]
+            return i, j, swept[:ADDITIVE_AT], points[swept[ADDITIVE_AT:].astype(np.int64)]
+
+        lods, places = [], []
+        swept = self.workers.map(sweep, self._pieces(sample, self._pairs))
+        for (i, j), pieces in groupby(swept, lambda outcome: outcome[:2]):
+            lowest, best = np.full((2, count), np.inf), np.zeros((2, count, 2), np.int64)
+            for _, _, own, points in pieces:
+                best = np.where((own < lowest - TIE)[..., None], points, best)
+                lowest = np.minimum(lowest, own)
+            lods.append(self.statistics(i, j, lowest, singles))
+            places.append(best)
+        return np.array(lods).transpose(2, 0, 1), np.array(places).transpose(2, 0, 1, 3)
+
+    def _swept_singles(self, null: Null, blocks: Sequence[Floats]) -> Floats:
+        """Each chromosome's least one-locus RSS1/RSS0, for each lane of the blocks."""
+
+        def single(part: Chromosome) -> Floats:
+            scan = PermutedScan(main_basis([part], self.study.sample), null)
+            return np.concatenate([scan.lowest(block, len(null.moving) + 1) for block in blocks])
+
+        return np.array(list(self.workers.map(single, self.genome)))
+
     def permuted(self) -> Floats:
         """For each permutation, the maxima of the five LODs and of the one-locus LOD: shape (perms, 6)."""
         count, workers = self.study.shuffles.count, self.workers
@@ -204,12 +260,7 @@ class PairScan:
             size = _whole_vectors(BLOCK_COLUMNS // len(targets))
             made.n_targets[on_x] = len(targets)
             made.blocks[on_x] = [permuted_block(targets, orders[slice(*own)]) for own in batches(count, size)]
-
-            def single(part: Chromosome, on_x: bool = on_x) -> Floats:
-                scan = PermutedScan(main_basis([part], sample), sample.null(on_x))
-                return np.concatenate([scan.lowest(block, made.n_targets[on_x]) for block in made.blocks[on_x]])[:count]
-
-            made.singles[on_x] = np.array(list(self.workers.map(single, self.genome)))
+            made.singles[on_x] = self._swept_singles(sample.null(on_x), made.blocks[on_x])[:, :count]
         self._kept = made
         return made
 
