@@ -17,10 +17,10 @@ from scanfit.qtl.models.fitqtl import Fitqtl
 from scanfit.qtl.models.regression import DropOne, Estimates, Means, Regression
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.reading.files import as_cross
-from scanfit.qtl.searching.wiring import Interactions, parse_interactions
+from scanfit.qtl.searching.wiring import Interactions, form_of, parse_interactions
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.errors import InputError, counted
+from scanfit.runtime.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -134,8 +134,7 @@ class FitResult(Result):
         return f"\n\nAs R/qtl's fitqtl counts covariates, sex and direction: {figures}\n{table}"
 
     def _heading(self) -> str:
-        loci = "1 locus" if len(self.chromosomes) == 1 else f"{len(self.chromosomes)} loci"
-        size = loci + (f" and {counted(len(self.interactions), 'interaction')}" if len(self.interactions) else "")
+        size = form_of(len(self.chromosomes), len(self.interactions))
         return f"{self.trait}, {self.n:,} individuals, {size}: LOD {self.lod:.3f}, {self.percent:.1f}% of the variance"
 
     def _text(self) -> str:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from scanfit.io.store import axes
 from scanfit.qtl.cross import INBRED
-from scanfit.qtl.genetics.chromosome import Chromosome
+from scanfit.qtl.genetics.chromosome import TIED_CM, Chromosome
 from scanfit.qtl.models.fitqtl import as_fitqtl
 from scanfit.qtl.searching.wiring import Pairs, as_array
 from scanfit.qtl.setup.sample import LEAST_UNEXPLAINED, lod_of, orthonormal
@@ -228,30 +228,55 @@ class Regression:
         notes = self.study.notes
         if lost := [name for name, kept in zip(estimates.terms, self.kept, strict=True) if not kept]:
             notes.warn(f"These terms add nothing to the ones before them, and have no estimate: {listing(lost)}.")
-        first = [self.columns.index(_Column((_Factor("locus", j),))) for j in range(len(self.loci))]
-        for j, k in zip(*np.triu_indices(len(self.loci), 1), strict=True):
-            a, b = self.loci[j], self.loci[k]
-            close = a.chromosome is b.chromosome and abs(a.position_cm - b.position_cm) < _CLOSE_CM
-            if close and estimates.values[first[j]] * estimates.values[first[k]] < 0:
-                notes.warn(
-                    f"{a.label} and {b.label} are close and have opposite effects. Such a pair rests on the few "
-                    "individuals that recombine between the two: check their calls and their trait values."
-                )
+        for a, b in self._opposed(estimates.values):
+            notes.warn(
+                f"{a.label} and {b.label} are close and have opposite effects. Such a pair rests on the few "
+                "individuals that recombine between the two: check their calls and their trait values."
+            )
 
-    def fields(self) -> dict[str, Any]:
-        """The fields of a `FitResult` that describe the model."""
+    def _opposed(self, values: Floats, within_cm: float = _CLOSE_CM) -> list[tuple[_Locus, _Locus]]:
+        """The pairs of close loci whose estimates, among these `values`, have opposite signs."""
+        effects = [values[self.columns.index(_Column((_Factor("locus", j),)))] for j in range(len(self.loci))]
+        return [
+            (a, b)
+            for (a, first), (b, second) in combinations(zip(self.loci, effects, strict=True), 2)
+            if a.chromosome is b.chromosome
+            and abs(a.position_cm - b.position_cm) < within_cm - TIED_CM
+            and first * second < 0
+        ]
+
+    def has_opposed_pair(self, within_cm: float = _CLOSE_CM) -> bool:
+        """Whether two close loci have opposite effects."""
+        values = np.full(len(self.columns), np.nan)
+        values[self.kept] = self._solve()[0]
+        return bool(self._opposed(values, within_cm))
+
+    def _solve(self) -> tuple[Floats, Floats]:
+        """The estimates of the kept columns, and a square root of their covariance."""
         design = self._matrix(standardised=False)[self.kept]
         lengths = np.linalg.norm(design, axis=1)
         q, r = np.linalg.qr(design.T / lengths)
         inverse = np.linalg.inv(r) / lengths[:, None]
-        fitted, spread = inverse @ (self.study.values @ q), inverse * np.sqrt(self.rss / self.df_error)
+        return inverse @ (self.study.values @ q), inverse * np.sqrt(self.rss / self.df_error)
+
+    @property
+    def lod(self) -> float:
+        return float(lod_of(self.rss / self.null_rss, self.sample.n))
+
+    @property
+    def percent(self) -> float:
+        return 100 * max(self.null_rss - self.rss, 0.0) / self.total_ss
+
+    def fields(self) -> dict[str, Any]:
+        """The fields of a `FitResult` that describe the model."""
+        fitted, spread = self._solve()
         values, errors = np.full((2, len(self.columns)), np.nan)
         values[self.kept], errors[self.kept] = fitted, np.linalg.norm(spread, axis=1)
         estimates = Estimates(tuple(map(self._name, self.columns)), values, errors)
         self._advise(estimates)
         return {
-            "lod": float(lod_of(self.rss / self.null_rss, self.sample.n)),
-            "percent": 100 * max(self.null_rss - self.rss, 0.0) / self.total_ss,
+            "lod": self.lod,
+            "percent": self.percent,
             "df": int(self.kept[self.n_null :].sum()),
             "df_error": self.df_error,
             "rss": self.rss,

@@ -1,12 +1,14 @@
 """The search methods, each for a batch of traits on one sample."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from scanfit.optimize import direct
 from scanfit.qtl.genetics.basis import Basis
+from scanfit.qtl.searching.batch.certifier import Certifier
 from scanfit.qtl.searching.certify import BranchAndBound, Incumbents
 from scanfit.qtl.searching.continuous import Searches, Terrain, new_terrain, search_trait
 from scanfit.qtl.searching.exhaustive import Enumeration, GridProducts, search_from
@@ -34,6 +36,14 @@ class Found:
     certified: Array
     floor: float = 0.0  # of a single trait: no model on the grid has a lower RSS1/RSS0
     tallies: Floats | None = None
+
+    def improve(self, other: "Found") -> None:
+        """Take the other search's model where it is the better, and count its work."""
+        better = other.values < self.values
+        self.loci[better] = other.loci[better]
+        self.wiring[better] = other.wiring[better]
+        self.values[better] = other.values[better]
+        self.evaluations += other.evaluations
 
 
 class Searcher:
@@ -66,15 +76,39 @@ class Searcher:
         if plan.domain is not None:
             other = self._direct(targets)
             other.loci = self.space.nearest_points(other.loci)
-            other = self._settle(targets, other)
-            better = other.values < found.values
-            found.loci[better] = other.loci[better]
-            found.wiring[better] = other.wiring[better]
-            found.values[better] = other.values[better]
-            found.evaluations += other.evaluations
-        found = self._bound(targets, found, effort, alone, prune=True)
-        if alone and not found.certified[0] and not plan.pairs:
+            found.improve(self._settle(targets, other))
+        return (
+            self._certify(values, targets, found, effort)
+            if alone
+            else self._bound(targets, found, effort, alone, prune=True)
+        )
+
+    def _certify(self, values: Floats, targets: Floats, found: Found, effort: float) -> Found:
+        """One trait. The tree is the quicker where its loci stand out, and the certifier where they do not.
+
+        So if the certifier is affordable, the tree first gets as much effort as that would take.
+        """
+        certifier = Certifier(self.space, self.plan, self.fitter.fixed, values.shape[1] - 1)
+        needed = certifier.effort(1)
+        found = self._bound(targets, found, min(needed, effort), alone=True, prune=True)
+        if not found.certified[0] and needed < effort:
+            with self.workers.stage("Certifying", 1):
+                best = certifier.run(values, effort, self.workers)
+            found.improve(Found(**best._asdict()))
+            found.certified = best.certified
+        if found.certified[0]:
+            found.floor = found.values[0]
+        elif not self.plan.pairs:
             found.floor = max(found.floor, self._whole_span(values[0]))
+        return found
+
+    def descend(self, targets: Floats, starts: Sequence[Ints]) -> Found:
+        """The best of the local searches from each start, whose loci are numbered as the plan's interactions are."""
+        pairs = np.tile(as_array(self.plan.pairs), (len(targets), 1, 1))
+        found, *others = (self._slide(targets, loci.copy(), pairs, self._every_move(), repeat=True) for loci in starts)
+        for other in others:
+            found.improve(other)
+        found.certified[:] = self.plan.n_loci == 1
         return found
 
     def terrain(self, targets: Floats) -> Terrain:
@@ -117,16 +151,20 @@ class Searcher:
 
     def _settle(self, targets: Floats, start: Found) -> Found:
         """Move each locus to its best point in the genome, until none moves."""
-        plan, last = self.plan, len(self.space.axis) - 1
-        moves = [
-            Move(locus=j, n_loci=plan.n_loci, n_pairs=len(plan.pairs), first=0, last=last) for j in range(plan.n_loci)
-        ]
-        found = self._slide(targets, start.loci.copy(), plan.wirings[start.wiring], moves, repeat=True)
+        found = self._slide(
+            targets, start.loci.copy(), self.plan.wirings[start.wiring], self._every_move(), repeat=True
+        )
         found.evaluations += start.evaluations
         next_free = self.space.lattice.room[found.loci[:, :-1], 1]
         crowded = (found.loci[:, 1:] < next_free).any(axis=1)  # by rounding onto the grid
         found.values[crowded] = np.inf
         return found
+
+    def _every_move(self) -> list[Move]:
+        plan, last = self.plan, len(self.space.axis) - 1
+        return [
+            Move(locus=j, n_loci=plan.n_loci, n_pairs=len(plan.pairs), first=0, last=last) for j in range(plan.n_loci)
+        ]
 
     def _slide(self, targets: Floats, loci: Ints, pairs: Ints, moves: list[Move], repeat: bool) -> Found:
         job = self.fitter.slide(targets, loci, pairs, moves, self.workers, repeat=repeat)

@@ -6,7 +6,8 @@ import numpy as np
 
 from scanfit.optimize import direct
 from scanfit.qtl.searching.space import Space
-from scanfit.qtl.searching.wiring import Pairs, as_array, wirings_of
+from scanfit.qtl.searching.wiring import Pairs, as_array, form_of, wirings_of
+from scanfit.runtime.arrays import Array, Ints
 from scanfit.runtime.errors import InputError, unknown
 from scanfit.runtime.memory import require_memory
 
@@ -28,6 +29,11 @@ _MOST_INTERACTING_MODELS = 1e10
 # Rough guesses at the fits that certifying takes. They only decide whether a Gram matrix is built.
 _MODELS_PER_FIT = 50
 _FITS_PER_EFFORT = 1e6
+# For the time that is announced. A fit takes about this long, and so much more for each product of two columns.
+_FIT_SECONDS = 6e-8
+_PRODUCT_SECONDS = 2e-8
+_ENUMERATED_SECONDS = 5e-10  # for each column of an additive model, in the exhaustive search's own kernel
+_SETTLING_ROUNDS = 2  # of moves of every locus, until none moves
 # Idle evaluations before DIRECT moves a locus of its best model to other markers: see `direct.Settings`.
 _IDLE_BEFORE_CHROMOSOME = 50.0
 _IDLE_BEFORE_GENOME = 300.0
@@ -40,6 +46,8 @@ class Plan:
     ----------
     wirings, ranks
         Each way in which loci in map order can interact as asked: see `wirings_of`.
+    side_effort
+        For searches of other models, to compare with.
     settings, domain
         For DIRECT. There is no domain if the method does without it.
     """
@@ -54,9 +62,12 @@ class Plan:
         self.n_loci = n_loci
         self.pairs = pairs
         self.method = method
+        self.patience = patience
         self.effort = effort or DEFAULT_EFFORT.get(method, math.inf)
+        self.side_effort = min(self.effort, DEFAULT_EFFORT["auto"])
         self.ranks = wirings_of(pairs, n_loci)
         self.wirings = np.array([as_array(wiring) for wiring in self.ranks])
+        self._ranks = np.array(list(self.ranks.values()))
         self.n_columns = space.n_columns(n_loci, len(pairs))
         self.n_models = space.n_models(n_loci) * len(self.wirings)
         if not self.n_models:
@@ -79,6 +90,15 @@ class Plan:
                 "Choose fewer loci or chromosomes.",
             )
             self.domain = space.domain(n_loci, len(self.wirings))
+
+    @property
+    def form(self) -> str:
+        """Such as "3 loci and 1 interaction"."""
+        return form_of(self.n_loci, len(self.pairs))
+
+    def as_asked(self, loci: Array, wiring: Ints) -> Array:
+        """Rows of loci in map order, each with its wiring, put in the order that `pairs` refers to."""
+        return np.take_along_axis(loci, self._ranks[wiring], axis=1)
 
     def _direct_settings(self, patience: float) -> direct.Settings:
         local, per_locus = DIRECT_METHODS.get(self.method, DIRECT_METHODS["direct-qn"])
@@ -108,3 +128,20 @@ class Plan:
         if self.method not in DIRECT_METHODS:
             fits += min(self.n_models / _MODELS_PER_FIT, self.effort * _FITS_PER_EFFORT)
         return fits
+
+    def settling_seconds(self, space: Space) -> float:
+        """About how long one core takes to move one trait's loci until none moves."""
+        return _SETTLING_ROUNDS * self.n_loci * len(space.axis) * self._fit_seconds
+
+    def search_seconds(self, space: Space) -> float:
+        """The same for the method's search of one trait, less any branch and bound."""
+        if self.method == "exhaustive" and not self.pairs:
+            return self.n_models * _ENUMERATED_SECONDS * self.n_columns / self.n_loci
+        if self.method in ("forward", "exhaustive", *DIRECT_METHODS):
+            return self.expected_fits(len(space.axis)) * self._fit_seconds
+        fits = 0.0 if self.domain is None else min(self.n_boxes + self.settings.patience, MOST_EVALUATIONS)
+        return fits * self._fit_seconds + 2 * self.settling_seconds(space)
+
+    @property
+    def _fit_seconds(self) -> float:
+        return _FIT_SECONDS + _PRODUCT_SECONDS * self.n_columns**2

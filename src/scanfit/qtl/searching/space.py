@@ -106,6 +106,11 @@ class Space:
         """The chromosome and the place of a grid point."""
         return int(self.chromosome[point]), float(self.places[point])
 
+    def label(self, point: int) -> str:
+        """Such as "4@29.5"."""
+        part = self.genome[self.chromosome[point]]
+        return f"{part.name}@{part.positions_cm[self.places[point]]:.1f}"
+
     def locate_on_axis(self, x: float) -> tuple[int, float]:
         """The chromosome and the place of a coordinate."""
         i = int(np.searchsorted(self._origins, x + _EDGE_CM, "right")) - 1

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from scanfit.runtime.arrays import Ints
-from scanfit.runtime.errors import InputError
+from scanfit.runtime.errors import InputError, counted
 
 Interactions: TypeAlias = str | Sequence[tuple[int, int]]
 Pairs: TypeAlias = tuple[tuple[int, int], ...]
@@ -30,6 +30,11 @@ def parse_interactions(interactions: Interactions, n_loci: int) -> Pairs:
         if a == b or not (1 <= a <= n_loci and 1 <= b <= n_loci):
             raise InputError(f"The interaction {a}:{b} must join two different loci, numbered from 1 to {n_loci}.")
     return relabelled(tuple((a - 1, b - 1) for a, b in interactions), range(n_loci))
+
+
+def form_of(n_loci: int, n_interactions: int) -> str:
+    loci = "1 locus" if n_loci == 1 else f"{n_loci} loci"
+    return f"{loci} and {counted(n_interactions, 'interaction')}" if n_interactions else loci
 
 
 def relabelled(pairs: Pairs, labels: Sequence[int]) -> Pairs:

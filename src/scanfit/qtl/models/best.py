@@ -1,0 +1,206 @@
+"""The best model of one form, for each of some traits that share a sample."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from scanfit.optimize import direct
+from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
+from scanfit.qtl.models.regression import Regression
+from scanfit.qtl.searching.batch.certifier import Certifier
+from scanfit.qtl.searching.lattice import IMPROVEMENT, Move
+from scanfit.qtl.searching.methods import Found, Searcher
+from scanfit.qtl.searching.permutations import Models
+from scanfit.qtl.searching.plan import DIRECT_METHODS, MOST_LOCI, Plan
+from scanfit.qtl.searching.space import Space
+from scanfit.qtl.searching.wiring import Interactions, Pairs, as_array, parse_interactions
+from scanfit.qtl.setup.study import Study
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.errors import InputError
+from scanfit.runtime.workers import Workers
+
+# In the model that is shown beside one with a close pair. If the limit were just that of "close", the same pair
+# would often come back, pushed apart to it: hyper's does.
+APART_CM = 50.0
+_LEAST_SECONDS = 0.01  # that one trait's own search takes, however small it is
+
+
+@dataclass(frozen=True, kw_only=True)
+class Query:
+    """The options of `search` that say what to look for, and how."""
+
+    loci: int
+    interactions: Interactions
+    method: str
+    min_distance: float
+    effort: float | None
+    patience: float
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.loci <= MOST_LOCI:
+            raise InputError(f"The number of loci must be from 1 to {MOST_LOCI}, not {self.loci}.")
+        parse_interactions(self.interactions, self.loci)
+
+    @property
+    def pairs(self) -> Pairs:
+        return parse_interactions(self.interactions, self.loci)
+
+    def options(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BestModel:
+    """One trait's. Its loci are numbered as the interactions are: grid points, or DIRECT's coordinates."""
+
+    loci: Array
+    value: float  # RSS1/RSS0
+    certified: bool
+    evaluations: float
+    floor: float = 0.0  # no model on the grid has a lower value
+    tally: Floats | None = None  # DIRECT's
+
+    def counted(self, what: int) -> int:
+        """An entry of DIRECT's tally, such as `direct.IMPROVED_AT`."""
+        return 0 if self.tally is None else int(self.tally[what])
+
+    @property
+    def exhausted(self) -> bool:
+        return bool(self.counted(direct.EXHAUSTED))
+
+
+class ModelSearch:
+    """`study` is any of the traits."""
+
+    def __init__(self, study: Study, query: Query, workers: Workers) -> None:
+        self.query = query
+        self.workers = workers
+        self.space = Space(study.genome, study.sample, query.min_distance)
+        self.plan = Plan(self.space, query.loci, query.pairs, query.method, query.effort, query.patience)
+        self._covariates = study.sample.null(study.sex_linked).covariates
+        self.certifier = Certifier(self.space, self.plan, self._covariates)
+
+    @cached_property
+    def _searcher(self) -> Searcher:
+        return Searcher(self.space, self.plan, self._covariates, 1, self.workers)
+
+    def shares_work(self, n_traits: int) -> bool:
+        """Whether so many traits are certified together, and not searched one by one."""
+        if self.plan.method not in ("auto", "certified") or n_traits == 1:
+            return False
+        together = self.certifier.effort(n_traits) / n_traits
+        return together <= min(self.plan.effort, max(self.certifier.effort(1) / 2, _LEAST_SECONDS))
+
+    def seconds(self, n_traits: int) -> float:
+        """About how long one core takes to search so many."""
+        if self.shares_work(n_traits):
+            return self.certifier.effort(n_traits) + n_traits * _LEAST_SECONDS / 2
+        certifying = min(self.plan.effort, self.certifier.effort(1)) if math.isfinite(self.plan.effort) else 0.0
+        return n_traits * (_LEAST_SECONDS + self.plan.search_seconds(self.space) + certifying)
+
+    def best_of_each(self, studies: Sequence[Study]) -> list[BestModel]:
+        if not self.shares_work(len(studies)):
+            return list(map(self.best, studies))
+        best = self.certifier.run(np.concatenate(list(map(_values, studies))), self.plan.effort, self.workers)
+        found = Found(**best._asdict())
+        return [self._row(found, i) if best.certified[i] else self.best(study) for i, study in enumerate(studies)]
+
+    def best(self, study: Study, tested: Models | None = None) -> BestModel:
+        """`tested` is what the permutations' search found, with the trait's own model last."""
+        known = None
+        if tested is not None and self.plan.method in ("auto", "certified", "exhaustive"):
+            known = BestModel(
+                loci=tested.loci[-1],
+                value=float(tested.values[-1]),
+                certified=bool(tested.certified[-1]),
+                evaluations=float(tested.evaluations[-1]),
+            )
+        if known and known.certified:
+            return known
+        own = self._row(self._searcher.run(_values(study), self.plan.effort, alone=True), 0)
+        return (
+            replace(own, loci=known.loci, value=known.value) if known and known.value < own.value - IMPROVEMENT else own
+        )
+
+    def _row(self, found: Found, i: int) -> BestModel:
+        return BestModel(
+            loci=self.plan.as_asked(found.loci[i, None], found.wiring[i, None])[0],
+            value=float(found.values[i]),
+            certified=bool(found.certified[i]),
+            evaluations=float(found.evaluations[i]),
+            floor=found.floor,
+            tally=None if found.tallies is None else found.tallies[i],
+        )
+
+    def fitted(self, study: Study, best: BestModel) -> tuple[Regression, Ints]:
+        """The model in full, and the grid points nearest to its loci."""
+        space, plan = self.space, self.plan
+        if not math.isfinite(best.value):
+            raise InputError(
+                f"The method '{plan.method}' left no room for {plan.n_loci} loci {space.min_distance:g} cM apart. "
+                "Use `certified`."
+            )
+        if plan.method in DIRECT_METHODS:
+            return self._regression(study, list(map(space.locate_on_axis, best.loci))), space.nearest_points(best.loci)
+        points = leftmost(self._searcher.fitter, self._targets(study), best.loci, plan.pairs, self.workers)
+        return self._at(study, points), points
+
+    def profiles(self, study: Study, points: Ints) -> Profiles:
+        return profiles_of(self._searcher.fitter, self._targets(study), points, self.plan.pairs, self.workers)
+
+    def without_close_pairs(self, studies: Sequence[Study]) -> list[tuple[Regression, bool] | None]:
+        """For each trait, the best model found in which no two loci within `APART_CM` have opposite effects.
+
+        It is the best with all loci that far apart, improved by any move that makes no such pair. With it comes
+        whether that first search is certified. None where the map has no room.
+        """
+        try:
+            query = replace(self.query, method="auto", min_distance=APART_CM, effort=self.plan.side_effort)
+            apart = ModelSearch(studies[0], query, self.workers)
+        except InputError:
+            return [None] * len(studies)
+        return [
+            (self._drawn_together(study, best), best.certified) if math.isfinite(best.value) else None
+            for study, best in zip(studies, apart.best_of_each(studies), strict=True)
+        ]
+
+    def _drawn_together(self, study: Study, best: BestModel) -> Regression:
+        fitter, targets, pairs = self._searcher.fitter, self._targets(study), self.plan.pairs
+        points = leftmost(fitter, targets, best.loci, pairs, self.workers)
+        value, n_loci = best.value, len(points)
+        j = quiet = 0  # the locus to move, and how many in a row have stayed
+        while quiet < n_loci:
+            move = Move(locus=j, n_loci=n_loci, n_pairs=len(pairs), first=0, last=len(self.space.axis) - 1)
+            job = fitter.slide(targets, points[None].copy(), as_array(pairs)[None], [move], self.workers, profile=True)
+            quiet += 1
+            for point in _dips(job.profiles[0], value - IMPROVEMENT):
+                moved = np.where(np.arange(n_loci) == j, point, points)
+                if not self._at(study, moved).has_opposed_pair(APART_CM):
+                    points, value, quiet = moved, job.profiles[0, point], 1
+                    break
+            j = (j + 1) % n_loci
+        return self._at(study, points)
+
+    def _targets(self, study: Study) -> Floats:
+        return self._searcher.fitter.targets(_values(study))
+
+    def _at(self, study: Study, points: Ints) -> Regression:
+        return self._regression(study, list(map(self.space.locate, points)))
+
+    def _regression(self, study: Study, places: Sequence[tuple[int, float]]) -> Regression:
+        return Regression(study, [(study.genome[i], place) for i, place in places], self.plan.pairs, study.sex_linked)
+
+
+def _values(study: Study) -> Floats:
+    return study.residual(study.sex_linked)[None, None]
+
+
+def _dips(profile: Floats, limit: float) -> Ints:
+    """The local minima that lie below a limit, lowest first. Of a level stretch, only its first point counts."""
+    before, after = np.append(np.inf, profile[:-1]), np.append(profile[1:], np.inf)
+    points = np.flatnonzero((profile < limit) & (profile < before - IMPROVEMENT) & (profile < after + IMPROVEMENT))
+    return points[np.argsort(profile[points], kind="stable")]
