@@ -8,7 +8,7 @@ at its file in `commands/`. The folders are stages, and each imports only from t
     setup/       a trait and a design -> the individuals used, the null model, the permutations
     scanning/    every position, or every pair of positions
     searching/   the best model of several loci, without trying them all
-    models/      one model in full, its profiles, and stepwise selection
+    models/      one model in full, the best of a form and its tests, and stepwise selection
     commands/    the public functions and their results
     plots/       pictures of those results
 
@@ -24,8 +24,10 @@ if TYPE_CHECKING:
     from scanfit.qtl.commands.prepare import Probabilities, genotype_probabilities, prepare
     from scanfit.qtl.commands.scan import ScanResult, scan
     from scanfit.qtl.commands.scan2 import Scan2Result, scan2
+    from scanfit.qtl.commands.scan2_traits import Scan2TraitsResult, scan2_traits
     from scanfit.qtl.commands.scan_traits import TraitsResult, scan_traits
     from scanfit.qtl.commands.search import SearchResult, search
+    from scanfit.qtl.commands.search_traits import SearchTraitsResult, search_traits
     from scanfit.qtl.commands.simulate import Locus, Simulation, simulate, simulate_benchmark
     from scanfit.qtl.commands.stepwise import StepwiseResult, stepwise
     from scanfit.qtl.commands.summary import SummaryResult, summary
@@ -44,8 +46,10 @@ __all__ = [
     "Locus",
     "Probabilities",
     "Scan2Result",
+    "Scan2TraitsResult",
     "ScanResult",
     "SearchResult",
+    "SearchTraitsResult",
     "Simulation",
     "StepwiseResult",
     "SummaryResult",
@@ -57,8 +61,10 @@ __all__ = [
     "read_cross",
     "scan",
     "scan2",
+    "scan2_traits",
     "scan_traits",
     "search",
+    "search_traits",
     "simulate",
     "simulate_benchmark",
     "stepwise",

@@ -33,6 +33,9 @@ def _analyse(cross: qtl.Cross, design: qtl.Design) -> None:
     qtl.scan(cross, "y", design=design, perms=2, seed=1)
     qtl.scan_traits(cross, ["y", "z"], design=design, perms=2, seed=1)
     qtl.scan2(cross, "y", design=design, perms=2, seed=1)
+    qtl.scan2_traits(cross, ["y", "z"], design=design)
+    qtl.search_traits(cross, ["y", "z"], loci=3, design=design)
+    qtl.search(cross, "y", loci=3, design=design, perms=2, seed=1)
     for method in METHODS:
         for interactions in ("none", "pairs"):
             qtl.search(cross, "y", loci=2, interactions=interactions, method=method, design=design, perms=2, seed=1)

@@ -1,5 +1,6 @@
 """The flags that the `scanfit qtl` commands share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 Text = str | None
 Pheno = Annotated[str, Option(help="The trait.")]
+Phenos = Annotated[str, Option(help="The trait; or several, such as a,b,c; or all.")]
 Perms = Annotated[int, Option(help="Permutations, for thresholds and adjusted p-values.")]
 Interactions = Annotated[str, Option(help="none, pairs (all of them), or chosen pairs of loci such as 1:2,3:4.")]
 MinDistance = Annotated[float, Option(help="The least distance in cM between loci on one chromosome.")]
@@ -104,3 +106,26 @@ def analyse(name: str, source: Source, pheno: str, covariates: Covariates, outpu
             **options,
         )
     )
+
+
+def analyse_traits(
+    name: str,
+    source: Source,
+    pheno: str,
+    covariates: Covariates,
+    output: Output,
+    *,
+    for_one: Mapping[str, Any] | None = None,
+    for_many: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> None:
+    """As `analyse`; or if `pheno` is "all" or a list, the analysis of that name for many traits."""
+    from scanfit import qtl
+
+    cross = source.read(output)
+    options |= {"design": covariates.design(), "seed": output.seed, "run": output.run}
+    if pheno in cross.traits.names or (pheno != "all" and "," not in pheno):
+        output.store_and_deliver(getattr(qtl, name)(cross, pheno, **options, **for_one or {}))
+    else:
+        traits = None if pheno == "all" else split(pheno)
+        output.deliver(getattr(qtl, f"{name}_traits")(cross, traits, out=output.out, **options, **for_many or {}))

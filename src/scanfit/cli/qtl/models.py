@@ -1,6 +1,6 @@
 """The commands for models of several loci."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -11,16 +11,24 @@ from scanfit.cli.common import (
     grouped,
     split_numbers,
 )
-from scanfit.cli.qtl.flags import Covariates, Interactions, MinDistance, Perms, Pheno, Source, Text, analyse
-
-if TYPE_CHECKING:
-    pass
+from scanfit.cli.qtl.flags import (
+    Covariates,
+    Interactions,
+    MinDistance,
+    Perms,
+    Pheno,
+    Phenos,
+    Source,
+    Text,
+    analyse,
+    analyse_traits,
+)
 
 
 @grouped
 def search(
     source: Source,
-    pheno: Pheno,
+    pheno: Phenos,
     loci: Annotated[int, Option(help="How many loci.")],
     covariates: Covariates,
     reading: Reading,
@@ -37,16 +45,20 @@ def search(
         Option(help="The limit on certifying; 1 is about a second of one core.  [default: 5; 600 for certified]"),
     ] = None,
     patience: Annotated[float, Option(help="A factor on how long DIRECT waits for an improvement.")] = 1.0,
+    gains: Annotated[
+        bool, Option(help="With --perms, also test whether the last locus and the last interaction are needed.")
+    ] = True,
 ) -> None:
-    """Search for the best model of several loci at once."""
-    options = {
+    """Search for the best model of several loci at once, for one trait or thousands."""
+    options: dict[str, Any] = {
         "interactions": interactions,
         "method": method,
         "min_distance": min_distance,
         "effort": effort,
         "patience": patience,
+        "gains": gains,
     }
-    analyse("search", source, pheno, covariates, output, loci=loci, perms=perms, **options)
+    analyse_traits("search", source, pheno, covariates, output, loci=loci, perms=perms, **options)
 
 
 @grouped

@@ -1,6 +1,6 @@
 """The commands that scan every position, or every pair."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -8,18 +8,14 @@ from scanfit.cli.common import (
     LongOutput,
     Reading,
     grouped,
-    split,
 )
-from scanfit.cli.qtl.flags import Covariates, Perms, Pheno, Source, analyse
-
-if TYPE_CHECKING:
-    pass
+from scanfit.cli.qtl.flags import Covariates, Perms, Phenos, Source, analyse_traits
 
 
 @grouped
 def scan(
     source: Source,
-    pheno: Annotated[str, Option(help="The trait; or several, such as a,b,c; or all.")],
+    pheno: Phenos,
     covariates: Covariates,
     reading: Reading,
     output: LongOutput,
@@ -31,27 +27,13 @@ def scan(
     ] = 3.0,
 ) -> None:
     """Scan the genome for one locus, for one trait or thousands."""
-    from scanfit import qtl
-
-    cross = source.read(output)
-    options: dict[str, Any] = {
-        "design": covariates.design(),
-        "perms": perms,
-        "seed": output.seed,
-        "drop": drop,
-        "run": output.run,
-    }
-    if pheno in cross.traits.names or (pheno != "all" and "," not in pheno):
-        output.store_and_deliver(qtl.scan(cross, pheno, prob=prob, **options))
-    else:
-        output.deliver(
-            qtl.scan_traits(cross, None if pheno == "all" else split(pheno), min_lod=min_lod, out=output.out, **options)
-        )
+    own = {"for_one": {"prob": prob}, "for_many": {"min_lod": min_lod}}
+    analyse_traits("scan", source, pheno, covariates, output, perms=perms, drop=drop, **own)
 
 
 @grouped
 def scan2(
-    source: Source, pheno: Pheno, covariates: Covariates, reading: Reading, output: LongOutput, perms: Perms = 0
+    source: Source, pheno: Phenos, covariates: Covariates, reading: Reading, output: LongOutput, perms: Perms = 0
 ) -> None:
-    """Scan every pair of loci, for R/qtl's five LODs."""
-    analyse("scan2", source, pheno, covariates, output, perms=perms)
+    """Scan every pair of loci, for R/qtl's five LODs, for one trait or many."""
+    analyse_traits("scan2", source, pheno, covariates, output, perms=perms)

@@ -16,13 +16,13 @@ from scanfit.qtl.genetics.genome import boundaries
 from scanfit.runtime.arrays import Array, Floats
 
 _MOST_PIXELS = 700
-_MOST_NAMED_TRAITS = 30  # whose names fit beside the picture
+MOST_NAMED_TRAITS = 30  # whose names fit beside the picture
 _AXIS_CHARACTERS = 110  # that fit side by side along the genome, at the size of its labels
 _AXIS_LINES = 60  # that fit one above the other, or turned upright
 _LONGEST_LABEL = 20  # characters; longer ones would take the room of the picture
 
 
-class _Genome:
+class GenomeAxis:
     """Chromosomes laid end to end on one axis."""
 
     def __init__(self, chromosomes: Array, positions_cm: Floats, gap_share: float = 0.008) -> None:
@@ -72,7 +72,7 @@ def draw_threshold(axes: Axes, threshold: float) -> None:
 @draws(ScanResult)
 def draw_scan(figure: Figure, result: ScanResult) -> None:
     figure.set_size_inches(10, 3.8)
-    axes, genome = figure.subplots(), _Genome(result.chromosomes, result.positions_cm)
+    axes, genome = figure.subplots(), GenomeAxis(result.chromosomes, result.positions_cm)
     for span in genome.spans:
         axes.plot(
             genome.x[span],
@@ -93,7 +93,7 @@ def draw_scan(figure: Figure, result: ScanResult) -> None:
 def draw_pairs(figure: Figure, result: Scan2Result) -> None:
     """Each pixel shows the highest LOD among its grid points, so that no peak falls between pixels."""
     figure.set_size_inches(9.6, 8)
-    axes, genome = figure.subplots(), _Genome(result.chromosomes, result.positions_cm, 0.0)
+    axes, genome = figure.subplots(), GenomeAxis(result.chromosomes, result.positions_cm, 0.0)
     edges = np.linspace(genome.x[0], genome.x[-1], _MOST_PIXELS + 1)
     starts = np.minimum(np.searchsorted(genome.x, edges[:-1]), len(genome.x) - 1)
     full = np.triu(result.surface)
@@ -126,10 +126,10 @@ def draw_pairs(figure: Figure, result: Scan2Result) -> None:
 def draw_traits(figure: Figure, result: TraitsResult) -> None:
     figure.set_size_inches(10, 5.5)
     axes = figure.subplots()
-    genome = _Genome(result.chromosomes, result.positions_cm)
+    genome = GenomeAxis(result.chromosomes, result.positions_cm)
     peaks = result.peak_table
     order = np.argsort(peaks.lod)
-    few = len(result.traits) <= _MOST_NAMED_TRAITS
+    few = len(result.traits) <= MOST_NAMED_TRAITS
     x, y = genome.x[peaks.point[order]], peaks.trait[order] + 1
     dots = axes.scatter(
         x,
@@ -150,7 +150,7 @@ def draw_traits(figure: Figure, result: TraitsResult) -> None:
 @draws(SummaryResult)
 def draw_summary(figure: Figure, result: SummaryResult) -> None:
     figure.set_size_inches(10, 5.5)
-    genome = _Genome(result.chromosomes, result.positions_cm)
+    genome = GenomeAxis(result.chromosomes, result.positions_cm)
     top, bottom = figure.subplots(2)
     top.plot(genome.x, 100 * result.counts[:, 0] / result.counts.sum(axis=1), ".", markersize=4)
     top.set(ylabel="Missing calls (%)", title="Markers")
