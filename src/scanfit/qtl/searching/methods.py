@@ -22,6 +22,7 @@ from scanfit.runtime.arrays import Array, Floats, Ints, aligned_zeros, round_up
 from scanfit.runtime.lanes import NARROW, WIDE
 from scanfit.runtime.workers import Workers
 
+_LEAST_TREE_EFFORT = 0.3  # so that a small search need not compile the certifier as well
 _MOST_BOUND_COLUMNS = 96  # a bound on more columns is costly, and explains so much that it rarely prunes
 
 
@@ -73,33 +74,35 @@ class Searcher:
             return self._exhaustive(values, targets, alone)
         # The better the first model, the more that branch and bound can prune.
         found = self._settle(targets, self._forward(targets))
+        if alone:
+            found = self._certify_if_affordable(values, targets, found, effort)
+            if found.certified[0]:
+                return found
         if plan.domain is not None:
             other = self._direct(targets)
             other.loci = self.space.nearest_points(other.loci)
             found.improve(self._settle(targets, other))
-        return (
-            self._certify(values, targets, found, effort)
-            if alone
-            else self._bound(targets, found, effort, alone, prune=True)
-        )
+        found = self._bound(targets, found, effort, alone, prune=True)
+        if alone and not found.certified[0] and not plan.pairs:
+            found.floor = max(found.floor, self._whole_span(values[0]))
+        return found
 
-    def _certify(self, values: Floats, targets: Floats, found: Found, effort: float) -> Found:
+    def _certify_if_affordable(self, values: Floats, targets: Floats, found: Found, effort: float) -> Found:
         """One trait. The tree is the quicker where its loci stand out, and the certifier where they do not.
 
-        So if the certifier is affordable, the tree first gets as much effort as that would take.
+        So the tree first gets as much effort as the certifier would take. Neither needs DIRECT, which a first
+        run would take long to compile.
         """
         certifier = Certifier(self.space, self.plan, self.fitter.fixed, values.shape[1] - 1)
         needed = certifier.effort(1)
-        found = self._bound(targets, found, min(needed, effort), alone=True, prune=True)
-        if not found.certified[0] and needed < effort:
+        if needed >= effort:
+            return found
+        found = self._bound(targets, found, min(max(needed, _LEAST_TREE_EFFORT), effort), alone=True, prune=True)
+        if not found.certified[0]:
             with self.workers.stage("Certifying", 1):
                 best = certifier.run(values, effort, self.workers)
             found.improve(Found(**best._asdict()))
             found.certified = best.certified
-        if found.certified[0]:
-            found.floor = found.values[0]
-        elif not self.plan.pairs:
-            found.floor = max(found.floor, self._whole_span(values[0]))
         return found
 
     def descend(self, targets: Floats, starts: Sequence[Ints]) -> Found:
