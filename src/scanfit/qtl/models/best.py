@@ -93,7 +93,7 @@ class ModelSearch:
         if self.plan.method not in ("auto", "certified") or n_traits == 1:
             return False
         together = self.certifier.effort(n_traits) / n_traits
-        return together <= min(self.plan.effort, max(self.certifier.effort(1) / 2, _LEAST_SECONDS))
+        return together < min(self.plan.effort, max(self.certifier.effort(1) / 2, _LEAST_SECONDS))
 
     def seconds(self, n_traits: int) -> float:
         """About how long one core takes to search so many."""

@@ -119,7 +119,7 @@ class PermutationTest:
         seconds = permutations.descent_seconds(shape, len(form.starts))
         allowance = max(self.route.seconds, seconds, _CHEAP_SHARE_OF_EFFORT * self.plan.side_effort)
         scanned = any(each.by_pair_scan for each in larger)
-        if not scanned and permutations.exact(shape).seconds > allowance:
+        if not scanned and permutations.exact(shape).seconds >= allowance:
             return _Search(
                 pairs=form.pairs, seconds=seconds, by_pair_scan=False, run=partial(self._descend, shape, form)
             )

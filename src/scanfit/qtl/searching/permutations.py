@@ -71,7 +71,7 @@ class Permutations:
         allowance, effort = plan.effort, plan.effort  # for each permutation: if all can be certified, and if not
         if plan.method == "auto":
             allowance, effort = plan.effort * _AFFORDABLE_SHARE, plan.effort * _QUICK_SHARE
-        if exact.seconds <= plan.effort + allowance * self.study.shuffles.count:
+        if exact.seconds < plan.effort + allowance * self.study.shuffles.count:
             return exact
         seconds = self.count * (plan.search_seconds(self.space) + effort + self._setup)
         return Route(seconds=seconds, certifies=False, run=partial(self._searched, plan, effort))
