@@ -5,7 +5,7 @@ optimum is the lowest residual sum of squares among: branch and bound on the 1 c
 that was run, and SciPy's Powell descent on an exact NumPy fit from the best of those and from the
 planted loci. Where branch and bound ends, the grid's optimum is proved; otherwise the reference is
 only the best known. Exits non-zero unless D-QN reaches R < 1 on every set, and does so within the
-paper's count. All methods on all sets take about half an hour.
+paper's count; and unless the default method, `auto`, reaches R < 1 on every set. All methods on all sets take about half an hour.
 """
 
 import argparse
@@ -90,7 +90,7 @@ def run_set(methods, effort, which):
         run=Run(threads=1),
     )
     results = {name: search(method=METHODS[name]) for name in methods}
-    results |= {"forward": search(method="forward"), "grid": search(method="certified", effort=effort)}
+    results |= {"forward": search(method="forward"), "auto": search(effort=effort)}
     best = min(results.values(), key=lambda result: result.rss)
     starts = (
         list(zip(best.chromosomes, best.positions_cm, strict=True)),
@@ -115,7 +115,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loci", type=int, nargs="+", choices=range(2, 7), default=range(2, 7))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--effort", type=float, default=10, help="for branch and bound, about seconds a set")
+    parser.add_argument("--effort", type=float, help="for `auto`, about seconds a set; by default its own")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     methods = [name for name in METHODS if name in (*options.methods, "D-QN")]
@@ -154,7 +154,7 @@ def main():
     )
     table(
         "Sets with R < 1, and the largest R",
-        methods,
+        [*methods, "auto"],
         lambda kind, name, i, rows: f"{sum(row['R'] < 1 for row in rows)} of {len(rows)}, {most('R', rows):.2f}",
     )
     table(
@@ -168,8 +168,8 @@ def main():
         lambda kind, name, i, rows: f"{most('R', rows):.1f}{'*' * most('wrong_box', rows)} / {FORWARD[kind][i]}",
     )
     table(
-        f"Sets certified on the grid at effort {options.effort:g}, and the median gap in LOD to the upper bound",
-        ["grid"],
+        "Sets certified on the grid, and the median gap in LOD to the upper bound",
+        ["auto"],
         lambda kind, name, i, rows: (
             f"{sum(row['certified'] for row in rows)} of {len(rows)}, {np.median([row['gap'] for row in rows]):.1f}"
         ),
@@ -183,7 +183,9 @@ def main():
         f"\nD-QN on {len(rows)} sets: R < 1 on {accurate}; reached within the paper's count on {in_time}; also "
         f"stopped within it on {stopped}."
     )
-    sys.exit(in_time < len(rows))
+    by_default = sum(outcome["auto"]["R"] < 1 for outcome in outcomes.values())
+    print(f"auto: R < 1 on {by_default}.")
+    sys.exit(min(in_time, by_default) < len(rows))
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def rqtl(case, path, codes, count=0):
 
 
 def pair_permutations():
-    for name, target in (("hyper", 2000), ("listeria", 500)):
+    for name, target in (("hyper", 10_000), ("listeria", 4000)):
         cross, (trait, codes) = autosomes(name), CROSSES[name]
         ours, single = (
             best_time(lambda c=cross, t=trait, r=run: qtl.scan2(c, t, perms=1000, seed=1, run=r), 2)
@@ -121,21 +121,46 @@ def selection():
     )
 
 
+def write_lines(cross, path):
+    """Inbred lines in R/qtl's csv layout, with the codes B and D."""
+    blank = [""] * len(cross.traits.names)
+    rows = [
+        [f"t{name}" for name in cross.traits.names] + list(cross.markers),
+        blank + list(cross.marker_chromosomes),
+        blank + list(cross.positions_cm),
+    ]
+    for values, calls in zip(cross.traits.values.T, cross.calls.T, strict=True):
+        rows.append(["NA" if np.isnan(value) else value for value in values] + ["-BHD"[call] for call in calls])
+    path.write_text("\n".join(",".join(map(str, row)) for row in rows) + "\n")
+
+
+def many_pair_scans():
+    cross = qtl.read_cross(DATA / "qtl" / "grav2.zip")
+    ours, single = (best_time(lambda r=run: qtl.scan2_traits(cross, run=r)) for run in (TWO, ONE))
+    with tempfile.TemporaryDirectory() as folder:
+        write_lines(cross, table := Path(folder, "grav2.csv"))
+        peer, *tops = rqtl("pairs", table, "B,D")
+    error = np.abs(qtl.scan2_traits(cross).by_full.lods[:, 0] - tops).max()
+    report("Pair scans of grav2's 241 traits", ours, peer, 200, single, f"top full LODs agree to {error:.1g}")
+
+
+def many_searches():
+    cross = qtl.read_cross(DATA / "qtl" / "grav2.zip")
+    ours, single = (best_time(lambda r=run: qtl.search_traits(cross, loci=3, run=r), 1) for run in (TWO, ONE))
+    in_turn = best_time(lambda: [qtl.search(cross, name, loci=3, run=TWO) for name in cross.traits.names[::10]], 1)
+    scale = len(cross.traits.names) / len(cross.traits.names[::10])
+    report(
+        "Three loci for grav2's 241 traits, against a loop over a tenth of them", ours, in_turn * scale, None, single
+    )
+
+
 def many_traits():
     cross = qtl.read_cross(DATA / "qtl" / "bxd.zip")
     with tempfile.TemporaryDirectory() as folder:
         out, table = Path(folder, "bxd.h5"), Path(folder, "bxd.csv")
         ours, single = (best_time(lambda r=run: qtl.scan_traits(cross, out=out, run=r), 2) for run in (TWO, ONE))
         result = qtl.scan_traits(cross, min_lod=np.inf)
-        blank = [""] * len(cross.traits.names)
-        rows = [
-            [f"t{name}" for name in cross.traits.names] + list(cross.markers),
-            blank + list(cross.marker_chromosomes),
-            blank + list(cross.positions_cm),
-        ]
-        for values, calls in zip(cross.traits.values.T, cross.calls.T, strict=True):
-            rows.append(["NA" if np.isnan(value) else value for value in values] + ["-BHD"[call] for call in calls])
-        table.write_text("\n".join(",".join(map(str, row)) for row in rows) + "\n")
+        write_lines(cross, table)
         peer, median = rqtl("traits", table, "B,D")
     report(
         "All 5,806 BXD traits",
@@ -201,6 +226,8 @@ if __name__ == "__main__":
         certification,
         selection,
         many_traits,
+        many_pair_scans,
+        many_searches,
         memory,
         scaling,
         compiling,

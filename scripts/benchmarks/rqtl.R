@@ -8,8 +8,8 @@ seconds <- function(code) system.time(code)[["elapsed"]]
 on_both_cores <- function(f) stopifnot(!sapply(mclapply(1:2, function(i) f(), mc.cores = 2), inherits, "try-error"))
 
 cross <- quietly(read.cross("csv", "", arguments[2], genotypes = strsplit(arguments[3], ",")[[1]],
-                            estimate.map = FALSE, crosstype = if (case == "traits") "risib"))
-if (case != "traits") cross <- subset(cross, chr = "-X", ind = !is.na(cross$pheno[, 1]))
+                            estimate.map = FALSE, crosstype = switch(case, traits = "risib", pairs = "riself")))
+if (!case %in% c("traits", "pairs")) cross <- subset(cross, chr = "-X", ind = !is.na(cross$pheno[, 1]))
 probabilities <- function() calc.genoprob(cross, step = 1, error.prob = 1e-4)
 
 if (case == "genoprob") {
@@ -27,6 +27,18 @@ if (case == "genoprob") {
       sapply(lod[-(1:2)], max)
     }, mc.cores = 2)
   }), median(unlist(tops), na.rm = TRUE))
+} else if (case == "pairs") {
+  # scantwo shares its work between the traits of one call, so each core takes half of them at once.
+  halves <- splitIndices(nphe(cross), 2)
+  taken <- seconds({
+    cross <- probabilities()
+    tops <- mclapply(halves, function(half) {
+      lod <- scantwo(cross, pheno.col = half, method = "hk", incl.markers = TRUE, verbose = FALSE)$lod
+      below <- lower.tri(lod[, , 1])
+      vapply(seq_along(half), function(trait) max(lod[, , trait][below]), 0)
+    }, mc.cores = 2)
+  })
+  cat(taken, sprintf("%.10f", unlist(tops)))
 } else {
   cross <- probabilities()
   count <- as.integer(arguments[4])

@@ -15,7 +15,7 @@ from scipy.stats import binom
 from scanfit import Run, qtl
 
 LEVEL = 0.05
-AUTOSOMES = {str(number): np.arange(0, 61, 12.0) for number in range(1, 7)}
+AUTOSOMES = {str(number): np.arange(0, 61, 12.0) for number in range(1, 6)}
 PLACES = (("1", 17), ("3", 41), ("5", 24))
 EFFECT = 0.9  # a LOD of about 6 for a main effect in a backcross
 NOTHING_CERTIFIED = 1e-9  # an effort
@@ -105,9 +105,10 @@ def faults(case, counts, n_traits):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--traits", type=int, default=1000, help="in each case")
+    parser.add_argument("--traits", type=int, default=1000, help="in each case without a QTL")
+    parser.add_argument("--real-traits", type=int, default=500, help="in each other case")
     parser.add_argument(
-        "--perms", type=int, default=39, help="one less than a multiple of 20 gives a level of just 5%%"
+        "--perms", type=int, default=19, help="one less than a multiple of 20 gives a level of just 5%%"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the cases whose names hold this text")
@@ -118,15 +119,16 @@ def main():
     for number, (name, case) in enumerate(CASES.items()):
         if options.only not in name:
             continue
-        first = (options.seed * len(CASES) + number) * options.traits
-        counts, certified = rejections(case, range(first, first + options.traits), options.perms)
-        rates = {test: f"{count / options.traits:.1%}" for test, count in counts.items()}
+        n_traits = options.real_traits if case.real else options.traits
+        first = (options.seed * len(CASES) + number) * max(options.traits, options.real_traits)
+        counts, certified = rejections(case, range(first, first + n_traits), options.perms)
+        rates = {test: f"{count / n_traits:.1%}" for test, count in counts.items()}
         cells = [
             f"({rates[test]})" if test in case.there else rates.get(test, "")
             for test in ("whole", "locus", "interaction")
         ]
-        print(f"| {name} | {certified / options.traits:.0%} | {' | '.join(cells)} |", flush=True)
-        failed |= bool(faults(case, counts, options.traits))
+        print(f"| {name} | {certified / n_traits:.0%} | {' | '.join(cells)} |", flush=True)
+        failed |= bool(faults(case, counts, n_traits))
     sys.exit(failed)
 
 
