@@ -5,7 +5,8 @@ optimum is the lowest residual sum of squares among: branch and bound on the 1 c
 that was run, and SciPy's Powell descent on an exact NumPy fit from the best of those and from the
 planted loci. Where branch and bound ends, the grid's optimum is proved; otherwise the reference is
 only the best known. Exits non-zero unless D-QN reaches R < 1 on every set, and does so within the
-paper's count; and unless the default method, `auto`, reaches R < 1 on every set. All methods on all sets take about half an hour.
+paper's count; and unless the default method, `auto`, reaches R < 1 on every set. All methods
+on all sets take about half an hour.
 """
 
 import argparse
