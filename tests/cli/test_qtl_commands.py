@@ -155,7 +155,7 @@ def test_simulate(cli, tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    heavy = {'numba', 'matplotlib', 'scipy', 'h5py'}
+    heavy = {"numba", "matplotlib", "scipy", "h5py"}
     code = f"import sys, scanfit.cli; scanfit.cli.build_app(); print({heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
 
