@@ -16,7 +16,7 @@ from scanfit.qtl.searching.lattice import IMPROVEMENT, Move
 from scanfit.qtl.searching.methods import Found, Searcher
 from scanfit.qtl.searching.permutations import Models
 from scanfit.qtl.searching.plan import DIRECT_METHODS, MOST_LOCI, Plan
-from scanfit.qtl.searching.space import Space
+from scanfit.qtl.searching.space import Fitter, Space
 from scanfit.qtl.searching.wiring import Interactions, Pairs, as_array, parse_interactions
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
@@ -26,6 +26,8 @@ from scanfit.runtime.workers import Workers
 # In the model that is shown beside one with a close pair. If the limit were just that of "close", the same pair
 # would often come back, pushed apart to it: hyper's does.
 APART_CM = 50.0
+_LONG_TASK_SECONDS = 10.0
+_MOST_WASTE = 1.15  # the factor by which halving a task may raise the whole work
 _LEAST_SECONDS = 0.01  # that one trait's own search takes, however small it is
 
 
@@ -82,11 +84,16 @@ class ModelSearch:
         self.space = Space(study.genome, study.sample, query.min_distance)
         self.plan = Plan(self.space, query.loci, query.pairs, query.method, query.effort, query.patience)
         self._covariates = study.sample.null(study.sex_linked).covariates
+        self._searcher: Searcher | None = None
         self.certifier = Certifier(self.space, self.plan, self._covariates)
 
     @cached_property
-    def _searcher(self) -> Searcher:
-        return Searcher(self.space, self.plan, self._covariates, 1, self.workers)
+    def _fitter(self) -> Fitter:
+        """For placing a model. Its few fits would not repay the table of products that a search may build."""
+        if self._searcher:
+            return self._searcher.fitter
+        fits = self.plan.n_loci * len(self.space.axis)
+        return Fitter(self.space, self._covariates, self.plan.n_columns, bool(self.plan.pairs), fits)
 
     def shares_work(self, n_traits: int) -> bool:
         """Whether so many traits are certified together, and not searched one by one."""
@@ -94,6 +101,13 @@ class ModelSearch:
             return False
         together = self.certifier.effort(n_traits) / n_traits
         return together < min(self.plan.effort, max(self.certifier.effort(1) / 2, _LEAST_SECONDS))
+
+    def task_size(self, n_traits: int) -> int:
+        """How many of these to certify together: fewer than all, if that brings checkpoints at little cost."""
+        size, effort = min(self.certifier.block, n_traits), self.certifier.effort
+        while size > 1 and effort(size) > _LONG_TASK_SECONDS and 2 * effort(size // 2) < _MOST_WASTE * effort(size):
+            size = -(-size // 2)
+        return size
 
     def seconds(self, n_traits: int) -> float:
         """About how long one core takes to search so many."""
@@ -121,6 +135,7 @@ class ModelSearch:
             )
         if known and known.certified:
             return known
+        self._searcher = self._searcher or Searcher(self.space, self.plan, self._covariates, 1, self.workers)
         own = self._row(self._searcher.run(_values(study), self.plan.effort, alone=True), 0)
         return (
             replace(own, loci=known.loci, value=known.value) if known and known.value < own.value - IMPROVEMENT else own
@@ -146,30 +161,31 @@ class ModelSearch:
             )
         if plan.method in DIRECT_METHODS:
             return self._regression(study, list(map(space.locate_on_axis, best.loci))), space.nearest_points(best.loci)
-        points = leftmost(self._searcher.fitter, self._targets(study), best.loci, plan.pairs, self.workers)
+        points = leftmost(self._fitter, self._targets(study), best.loci, plan.pairs, self.workers)
         return self._at(study, points), points
 
     def profiles(self, study: Study, points: Ints) -> Profiles:
-        return profiles_of(self._searcher.fitter, self._targets(study), points, self.plan.pairs, self.workers)
+        return profiles_of(self._fitter, self._targets(study), points, self.plan.pairs, self.workers)
 
     def without_close_pairs(self, studies: Sequence[Study]) -> list[tuple[Regression, bool] | None]:
         """For each trait, the best model found in which no two loci within `APART_CM` have opposite effects.
 
         It is the best with all loci that far apart, improved by any move that makes no such pair. With it comes
-        whether that first search is certified. None where the map has no room.
+        whether that first search is certified. None where the map, or the memory, has no room.
         """
         try:
             query = replace(self.query, method="auto", min_distance=APART_CM, effort=self.plan.side_effort)
-            apart = ModelSearch(studies[0], query, self.workers)
-        except InputError:
+            apart = ModelSearch(studies[0], query, self.workers).best_of_each(studies)
+        except InputError as error:
+            studies[0].notes.info(f"No model without a close pair is shown. {error}")
             return [None] * len(studies)
         return [
             (self._drawn_together(study, best), best.certified) if math.isfinite(best.value) else None
-            for study, best in zip(studies, apart.best_of_each(studies), strict=True)
+            for study, best in zip(studies, apart, strict=True)
         ]
 
     def _drawn_together(self, study: Study, best: BestModel) -> Regression:
-        fitter, targets, pairs = self._searcher.fitter, self._targets(study), self.plan.pairs
+        fitter, targets, pairs = self._fitter, self._targets(study), self.plan.pairs
         points = leftmost(fitter, targets, best.loci, pairs, self.workers)
         value, n_loci = best.value, len(points)
         j = quiet = 0  # the locus to move, and how many in a row have stayed
@@ -186,7 +202,7 @@ class ModelSearch:
         return self._at(study, points)
 
     def _targets(self, study: Study) -> Floats:
-        return self._searcher.fitter.targets(_values(study))
+        return self._fitter.targets(_values(study))
 
     def _at(self, study: Study, points: Ints) -> Regression:
         return self._regression(study, list(map(self.space.locate, points)))

@@ -96,7 +96,7 @@ class ManyTraitSearch:
             self.certifies = test.route.certifies
             self.seconds = len(self.tasks) * (test.seconds + (0.0 if self.certifies else models.seconds(1)))
             return
-        block = min(models.certifier.block, n_alike)
+        block = models.task_size(n_alike)
         if models.shares_work(block):
             self.tasks = self.batch.tasks(block)
             self.certifies = True
