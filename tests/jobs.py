@@ -19,6 +19,8 @@ SERIES = {"t": X, "a": np.exp(-X) + RNG.normal(0, 0.01, 8), "b": X * np.exp(-X)}
 def all_jobs():
     cross = qtl.simulate("bc", 60, genetic_map={str(c): range(0, 50, 10) for c in range(1, 5)}, seed=1).cross
     traits = {f"t{i}": RNG.normal(size=60) for i in range(12)} | {"flat": np.ones(60), "w": RNG.uniform(1, 2, 60)}
+    for i in range(4, 12):  # so that the traits make several tasks
+        traits[f"t{i}"][i // 2] = np.nan
     markers = {"markers": cross.markers, "chromosomes": cross.marker_chromosomes, "positions_cm": cross.positions_cm}
     cross = qtl.cross_from_arrays(cross.calls.T, **markers, traits=traits, cross_type="bc", genotypes=(1, 2))
     weighted, one = qtl.Design(weights="w"), {"cross": cross, "trait": "t1", "seed": 1}
@@ -31,9 +33,9 @@ def all_jobs():
         "search": partial(qtl.search, **one, loci=3, perms=40),
         "search with weights": partial(qtl.search, **one, loci=2, perms=8, design=weighted),
         "traits": partial(qtl.scan_traits, cross, perms=20, seed=1),
-        "pairs of traits": partial(qtl.scan2_traits, cross, ["t1", "flat", "t2"], perms=5, seed=1),
+        "pairs of traits": partial(qtl.scan2_traits, cross, ["t1", "flat", "t4", "t6"], perms=5, seed=1),
         "models of traits": partial(qtl.search_traits, cross, loci=3),
-        "tests of traits": partial(qtl.search_traits, cross, ["t1", "flat", "t2"], loci=2, perms=5, seed=1),
+        "tests of traits": partial(qtl.search_traits, cross, ["t1", "flat", "t4", "t6"], loci=2, perms=5, seed=1),
         "search without certifying": partial(qtl.search, **one, loci=3, interactions="pairs", effort=1e-9, perms=20),
         "niches and bootstrap": partial(ode.fit, DECAY, SERIES, search=ode.Search(niches=5), bootstrap=40, seed=1),
         "curves": partial(curve.fit_many, CURVES, "y ~ b1*x/(b2 + x)"),
