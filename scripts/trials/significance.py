@@ -6,19 +6,22 @@ other is an error rate. Exits non-zero if the whole model's is not near 5%, or i
 
 import argparse
 import logging
+import math
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from unittest import mock
 
 import numpy as np
 from scipy.stats import binom
 
 from scanfit import Run, qtl
+from scanfit.qtl.searching.permutations import Permutations, Route
 
 LEVEL = 0.05
 AUTOSOMES = {str(number): np.arange(0, 61, 12.0) for number in range(1, 6)}
 PLACES = (("1", 17), ("3", 41), ("5", 24))
 EFFECT = 0.9  # a LOD of about 6 for a main effect in a backcross
-NOTHING_CERTIFIED = 1e-9  # an effort
 BEYOND_CHANCE = 0.001
 
 
@@ -36,7 +39,7 @@ class Case:
 
 THREE, ONE_PAIR, ALL_PAIRS = ({"loci": 3, "interactions": wiring} for wiring in ("none", "1:2", "pairs"))
 TWO_JOINED = {"loci": 2, "interactions": "pairs"}
-QUICK = {"effort": NOTHING_CERTIFIED, "patience": 0.05}  # a search that often misses
+QUICK = {"effort": 1e-9, "patience": 0.05}  # a search that certifies nothing, and often misses
 CASES = {
     "no QTL; 3 loci": Case(THREE),
     "no QTL; 3 loci, all pairs": Case(ALL_PAIRS),
@@ -92,7 +95,10 @@ def trial(case, seed, perms):
 
 def rejections(case, seeds, perms):
     """How many traits each test rejects, and how many were certified."""
-    outcomes = [trial(case, seed, perms) for seed in seeds]
+    # On so small a cross the smaller models would be certified all the same, as they cannot be on a large one.
+    too_large = mock.patch.object(Permutations, "exact", return_value=Route(seconds=math.inf, certifies=True, run=None))
+    with too_large if "effort" in case.options else nullcontext():
+        outcomes = [trial(case, seed, perms) for seed in seeds]
     counts = {test: sum(p[test] <= LEVEL for p, _ in outcomes) for test in outcomes[0][0]}
     return counts, sum(certified for _, certified in outcomes)
 

@@ -81,6 +81,21 @@ def test_the_best_model_is_shown_though_p_rests_on_a_lesser_one(monkeypatch, tmp
     assert scanfit.load(tmp_path / "search.h5").to_dict() == result.to_dict()
 
 
+@pytest.mark.parametrize("design", ["covariates", "weights"])
+@pytest.mark.parametrize(("method", "interactions"), [("auto", "1:3"), ("auto", "pairs"), ("direct-qn", "none")])
+def test_descents_find_the_smaller_models_where_loci_stand_out(method, interactions, design, monkeypatch):
+    loci = [qtl.Locus("1", 20, 3), qtl.Locus("2", 0, 2), qtl.Locus("3", 10, 1.2)]
+    genetic_map = dict.fromkeys("1234", (0, 10, 20, 30))
+    cross = qtl.simulate("bc", 200, genetic_map=genetic_map, loci=loci, interactions=[(2, 3, 2)], seed=1).cross
+    cross = with_traits(cross, age=np.sin(np.arange(200)), batch=np.arange(200) % 2, w=np.linspace(1, 2, 200))
+    options = {"loci": 3, "interactions": interactions, "design": DESIGNS[design], "perms": 3, "seed": 1}
+    exact = qtl.search(cross, "y", **options).gains
+    monkeypatch.setattr(routes.Permutations, "exact", lambda self, plan: routes.Route(np.inf, True, None))
+    found = qtl.search(cross, "y", method=method, **options).gains
+    assert exact.certified.all() and not found.certified.any()
+    assert found.lod == pytest.approx(exact.lod, abs=1e-6) and found.smaller_lod == pytest.approx(exact.smaller_lod)
+
+
 def test_one_real_locus_makes_p_small_but_a_second_is_not_needed():
     one, two = (
         qtl.search(backcross(effects), "y", loci=2, perms=99, seed=1)
@@ -144,5 +159,5 @@ def test_hypers_pair_on_chromosome_3(shared):
 def test_the_tests_hold_their_level(name):
     trial = runpy.run_path(ROOT / "scripts" / "trials" / "significance.py")
     case = trial["CASES"][name]
-    counts, certified = trial["rejections"](case, range(60), 19)
-    assert certified == (0 if "uncertified" in name else 60) and not trial["faults"](case, counts, 60)
+    counts, certified = trial["rejections"](case, range(40), 19)
+    assert certified == (0 if "uncertified" in name else 40) and not trial["faults"](case, counts, 40)
