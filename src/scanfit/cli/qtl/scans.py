@@ -1,6 +1,6 @@
 """The commands that scan every position, or every pair."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -10,6 +10,7 @@ from scanfit.cli.common import (
     grouped,
 )
 from scanfit.cli.qtl.flags import Covariates, Perms, Phenos, Source, analyse_traits
+from scanfit.cli.qtl.tables import Drop, LongTableOutput
 
 
 @grouped
@@ -18,17 +19,21 @@ def scan(
     pheno: Phenos,
     covariates: Covariates,
     reading: Reading,
-    output: LongOutput,
+    output: LongTableOutput,
     perms: Perms = 0,
-    drop: Annotated[float, Option(help="The LOD drop of the support intervals.")] = 1.5,
+    drop: Drop = 1.5,
     prob: Annotated[float, Option(help="The probability of the Bayes intervals.")] = 0.95,
     min_lod: Annotated[
-        float, Option(help="With many traits: list each one's best peak, and others from this LOD up.")
+        float, Option(help="What a chromosome's further peaks must reach; with many traits, all but each one's best.")
     ] = 3.0,
+    peak_drop: Annotated[
+        float | None, Option(help="List several peaks on a chromosome, if the LOD falls this far between them.")
+    ] = None,
+    x_threshold: Annotated[bool, Option(help="With --perms, give a sex-linked X its own threshold.")] = True,
 ) -> None:
     """Scan the genome for one locus, for one trait or thousands."""
-    own = {"for_one": {"prob": prob}, "for_many": {"min_lod": min_lod}}
-    analyse_traits("scan", source, pheno, covariates, output, perms=perms, drop=drop, **own)
+    options: dict[str, Any] = {"drop": drop, "min_lod": min_lod, "peak_drop": peak_drop, "x_threshold": x_threshold}
+    analyse_traits("scan", source, pheno, covariates, output, perms=perms, for_one={"prob": prob}, **options)
 
 
 @grouped

@@ -1,29 +1,43 @@
 """`scan`: one locus at a time, for one trait."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
 
-from scanfit.io.output import Columns, PathLike, records, text_table
-from scanfit.io.result import Result
+from scanfit.io.output import Columns, PathLike
 from scanfit.io.store import axes
 from scanfit.qtl import significance
+from scanfit.qtl.commands.qtl_table import TabledResult
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import boundaries, grid_table
+from scanfit.qtl.genetics.landmarks import Landmarks
 from scanfit.qtl.options import Design, Grid
-from scanfit.qtl.scanning.intervals import bayes_interval, drop_interval, require_drop, require_probability
-from scanfit.qtl.scanning.one_locus import main_basis, permuted_maxima, stretches, unexplained_on
+from scanfit.qtl.scanning.effects import EffectFit, Effects
+from scanfit.qtl.scanning.genome_maxima import GenomeMaxima
+from scanfit.qtl.scanning.intervals import HIGH, LOW, POINT, PeakRule, bayes_intervals, require_probability
+from scanfit.qtl.scanning.one_locus import main_basis, stretches, unexplained_on
+from scanfit.qtl.scanning.table import describe, table_text
 from scanfit.qtl.setup.sample import LEAST_UNEXPLAINED, lod_of
 from scanfit.qtl.setup.study import Study
-from scanfit.runtime.arrays import Array, Floats
+from scanfit.qtl.x_threshold import PartMaxima
+from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import resumed_seed
+from scanfit.runtime.errors import unknown
 from scanfit.runtime.run import Run
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CurvePeaks:
+    """A row for each peak, highest first. `point` indexes the result's grid."""
+
+    point: Ints = axes("qtl")
+    drop_cm: Floats = axes("qtl", "low, high", units="cM")
+    bayes_cm: Floats = axes("qtl", "low, high", units="cM")
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ScanResult(Result):
+class ScanResult(TabledResult):
     """A LOD curve.
 
     Attributes
@@ -34,6 +48,8 @@ class ScanResult(Result):
         A value for each grid point. `markers` is "" between markers.
     maxima
         The highest LOD of each permutation.
+    part_maxima
+        The same for the `autosomes` and for `x`, if X has a threshold of its own; or None.
     drop, prob
         The LOD drop and the Bayes probability of the support intervals.
     """
@@ -48,32 +64,46 @@ class ScanResult(Result):
     maxima: Floats = axes("permutation")
     drop: float
     prob: float
+    peak_table: CurvePeaks | None = None
+    part_maxima: PartMaxima | None = None
 
     @property
     def peaks(self) -> list[dict[str, Any]]:
-        """The best position of each chromosome, highest first, with its intervals and adjusted p-value."""
-        return records(self._peak_columns())
+        """The best position of each chromosome, and any others that `peak_drop` parts from it; highest first.
 
-    def threshold(self, level: float = 0.05) -> float:
-        """The genome-wide LOD threshold."""
-        return significance.threshold(self.maxima, level)
+        Each has its intervals, its adjusted p-value, and all else that a row of `table` has.
+        """
+        return self.table
 
-    def _peak_columns(self) -> Columns:
-        spans = [slice(*ends) for ends in pairwise(boundaries(self.chromosomes))]
-        spans.sort(key=lambda span: -self.lod[span].max())
-        best = [span.start + self.lod[span].argmax() for span in spans]
-        drops = np.array([drop_interval(self.positions_cm[span], self.lod[span], float(self.drop)) for span in spans])
-        bayes = np.array([bayes_interval(self.positions_cm[span], self.lod[span], self.prob) for span in spans])
-        columns = {"chr": self.chromosomes[best], "pos": self.positions_cm[best], "lod": self.lod[best]}
-        columns |= {
-            "drop_low": drops[:, 0],
-            "drop_high": drops[:, 1],
-            "bayes_low": bayes[:, 0],
-            "bayes_high": bayes[:, 1],
+    def threshold(self, level: float = 0.05, chromosome: str | int | None = None) -> float:
+        """The genome-wide LOD threshold: one for all chromosomes, or that which holds on the one named."""
+        if chromosome is not None and str(chromosome) not in self.chromosomes:
+            raise unknown("chromosome", str(chromosome), dict.fromkeys(self.chromosomes))
+        if chromosome is None or self.part_maxima is None:
+            return significance.threshold(self.maxima, level)
+        return self.part_maxima.threshold(level, on_x=str(chromosome) in self.part_maxima.x_chromosomes)
+
+    def _table(self) -> Columns:
+        peaks = self.peak_table
+        if peaks is None:
+            starts = boundaries(self.chromosomes)
+            found = PeakRule(drop=self.drop).on_each_chromosome(self.lod, starts)
+            peaks = _ranked(self.positions_cm, self.lod, starts, found, self.prob)[0]
+        chromosomes, lod = self.chromosomes[peaks.point], self.lod[peaks.point]
+        columns = {
+            "chr": chromosomes,
+            "pos": self.positions_cm[peaks.point],
+            "lod": lod,
+            "drop_low": peaks.drop_cm[:, 0],
+            "drop_high": peaks.drop_cm[:, 1],
+            "bayes_low": peaks.bayes_cm[:, 0],
+            "bayes_high": peaks.bayes_cm[:, 1],
         }
-        if len(self.maxima):
-            columns["p"] = significance.p_values(self.maxima, self.lod[best])
-        return columns
+        if self.part_maxima:
+            columns["p"] = self.part_maxima.p_values(lod, np.isin(chromosomes, self.part_maxima.x_chromosomes))
+        elif len(self.maxima):
+            columns["p"] = significance.p_values(self.maxima, lod)
+        return columns | self._detail_columns()
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -85,6 +115,16 @@ class ScanResult(Result):
             "seed": self.provenance.seed,
         }
 
+    def _later_keys(self) -> dict[str, Any]:
+        parts = self.part_maxima
+        if parts is None:
+            return {}
+        return {
+            "thresholds_autosomes": parts.thresholds(on_x=False),
+            "thresholds_x": parts.thresholds(on_x=True),
+            "perms_x": len(parts.x),
+        }
+
     def _columns(self) -> Columns:
         return {"chr": self.chromosomes, "pos": self.positions_cm, "lod": self.lod}
 
@@ -92,9 +132,11 @@ class ScanResult(Result):
         lines = [
             f"One-locus scan of {self.trait}, {self.n:,} individuals; intervals of {self.drop:g} LOD and "
             f"{self.prob:.0%} Bayes",
-            text_table(self._peak_columns(), {"p": ".3g"}, most=25),
+            table_text(self._table(), self.details, most=25),
         ]
-        if len(self.maxima):
+        if self.part_maxima:
+            lines.append(self.part_maxima.lines(self.provenance.seed))
+        elif len(self.maxima):
             lines.append(significance.threshold_line(self.maxima, self.provenance.seed))
         return "\n\n".join(lines)
 
@@ -109,6 +151,9 @@ def scan(
     seed: int | None = None,
     drop: float = 1.5,
     prob: float = 0.95,
+    peak_drop: float | None = None,
+    min_lod: float = 3.0,
+    x_threshold: bool = True,
     run: Run | None = None,
 ) -> ScanResult:
     """Scan the genome for one locus, by Haley-Knott regression.
@@ -125,24 +170,30 @@ def scan(
         Permutations for thresholds and adjusted p-values. Without a seed one is drawn and recorded.
     drop, prob
         The LOD drop and the Bayes probability of the support intervals.
+    peak_drop, min_lod
+        To list several peaks on a chromosome: how far the curve must fall between two, and what each must reach.
+    x_threshold
+        Whether X gets permutations and a threshold of its own, where its model is not the autosomes'.
     """
-    require_drop(drop)
+    rule = PeakRule(drop=drop, peak_drop=peak_drop, min_lod=min_lod)
     require_probability(prob)
     study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run))
     sample = study.sample
     study.require_room(1, 0)
-    chromosomes, positions_cm, markers = grid_table(study.genome)
-    curves, maxima = [], np.zeros(perms)
-    with study.workers(run, ScanResult.kind) as workers, workers.stage("Scanning", len(positions_cm) * (perms + 1)):
+    maxima = GenomeMaxima(study.genome, study.shuffles, x_threshold)
+    curves, effects = [], []
+    work = sum(map(len, study.genome)) + maxima.n_fits
+    with study.workers(run, ScanResult.kind, x_threshold=x_threshold) as workers, workers.stage("Scanning", work):
         for part in stretches(study.genome, study.cross.n_individuals):
-            null, residual = sample.null(part[0].sex_linked), study.residual(part[0].sex_linked)
+            on_x = part[0].sex_linked
+            null, residual = sample.null(on_x), study.residual(on_x)
             basis = main_basis(part, sample)
             curves.append(lod_of(unexplained_on(basis, null, residual), sample.n))
+            peaks = rule.on_each_chromosome(curves[-1], np.cumsum([0, *map(len, part)]))
+            fit = EffectFit(sample, null, study.values[None], study.cross.cross_type, on_x)
+            effects.append(fit.on(basis.take(peaks[:, POINT])))
             workers.advance(basis.n_positions)
-            if perms:
-                maxima = np.maximum(
-                    maxima, permuted_maxima(part, basis, sample, null, residual, study.shuffles, workers)
-                )
+            maxima.permute(part, basis, sample, residual, workers)
             for chromosome in part:
                 chromosome.release()
     if max(curve.max() for curve in curves) >= lod_of(LEAST_UNEXPLAINED, sample.n):
@@ -150,12 +201,36 @@ def scan(
             "A locus explains the trait exactly. Its LOD is limited by rounding, to 7 for each individual."
         )
     return ScanResult(
-        **study.common(),
-        chromosomes=chromosomes,
-        positions_cm=positions_cm,
-        markers=markers,
-        lod=np.concatenate(curves),
-        maxima=maxima,
-        drop=drop,
-        prob=prob,
+        **study.common(peak_drop=peak_drop, min_lod=min_lod, x_threshold=x_threshold),
+        **curve_fields(study, np.concatenate(curves), rule, prob, Effects.joined(effects)),
+        maxima=maxima.whole,
+        part_maxima=maxima.by_part,
     )
+
+
+def curve_fields(study: Study, lod: Floats, rule: PeakRule, prob: float, effects: Effects) -> dict[str, Any]:
+    """The fields of a `ScanResult` that follow from its curve. `effects` are at the rule's peaks, in map order."""
+    chromosomes, positions_cm, markers = grid_table(study.genome)
+    landmarks = Landmarks(study.cross, study.genome)
+    found = rule.on_each_chromosome(lod, landmarks.starts)
+    peaks, order = _ranked(positions_cm, lod, landmarks.starts, found, prob)
+    details = describe(study.cross, landmarks, peaks.point, found[order, LOW], found[order, HIGH], effects.take(order))
+    return {
+        "chromosomes": chromosomes,
+        "positions_cm": positions_cm,
+        "markers": markers,
+        "lod": lod,
+        "drop": rule.drop,
+        "prob": prob,
+        "peak_table": peaks,
+        "details": details,
+    }
+
+
+def _ranked(positions_cm: Floats, lod: Floats, starts: Ints, found: Ints, prob: float) -> tuple[CurvePeaks, Ints]:
+    """The peaks that were found, highest first; and the order that makes them so."""
+    points = found[:, POINT]
+    order = np.argsort(-lod[points], kind="stable")
+    bayes = bayes_intervals(positions_cm, lod, starts, points, prob)
+    drops = positions_cm[found[:, [LOW, HIGH]]]
+    return CurvePeaks(point=points[order], drop_cm=drops[order], bayes_cm=bayes[order]), order
