@@ -42,7 +42,7 @@ def test_codes_0_and_2_are_two_homozygotes(run):
 def test_fitqtl_counts_covariates_in(run, cli):
     flags = ("--covar", "age", "--at", "1@12")
     result = run("fit", "fit-lod-with-covariate/cross.csv", *flags)
-    assert result["lod"] == pytest.approx(3.579, abs=1e-3) and list(result)[-1] == "fitqtl"
+    assert result["lod"] == pytest.approx(3.579, abs=1e-3) and list(result)[-3:] == ["notes", "fitqtl", "table"]
     assert result["fitqtl"]["lod"] == pytest.approx(11.84900, abs=1e-5)
     assert result["fitqtl"]["percent"] == pytest.approx(66.42, abs=5e-3)
     assert (

@@ -5,8 +5,6 @@ from typing import Annotated, Any
 from typer import Option
 
 from scanfit.cli.common import (
-    LongOutput,
-    Output,
     Reading,
     grouped,
     split_numbers,
@@ -23,6 +21,7 @@ from scanfit.cli.qtl.flags import (
     analyse,
     analyse_traits,
 )
+from scanfit.cli.qtl.tables import Drop, LongTableOutput, TableOutput
 
 
 @grouped
@@ -32,7 +31,7 @@ def search(
     loci: Annotated[int, Option(help="How many loci.")],
     covariates: Covariates,
     reading: Reading,
-    output: LongOutput,
+    output: LongTableOutput,
     interactions: Interactions = "none",
     method: Annotated[
         str,
@@ -48,6 +47,7 @@ def search(
     gains: Annotated[
         bool, Option(help="With --perms, also test whether the last locus and the last interaction are needed.")
     ] = True,
+    drop: Drop = 1.5,
 ) -> None:
     """Search for the best model of several loci at once, for one trait or thousands."""
     options: dict[str, Any] = {
@@ -58,7 +58,9 @@ def search(
         "patience": patience,
         "gains": gains,
     }
-    analyse_traits("search", source, pheno, covariates, output, loci=loci, perms=perms, **options)
+    analyse_traits(
+        "search", source, pheno, covariates, output, loci=loci, perms=perms, for_one={"drop": drop}, **options
+    )
 
 
 @grouped
@@ -68,14 +70,15 @@ def fit(
     at: Annotated[str, Option(help="The loci, such as 1@68.3,4@29.5; or marker names.")],
     covariates: Covariates,
     reading: Reading,
-    output: Output,
+    output: TableOutput,
     interactions: Interactions = "none",
+    drop: Drop = 1.5,
 ) -> None:
     """Fit given loci: effects, standard errors and a drop-one table."""
     from scanfit import qtl
 
     output.store_and_deliver(
-        qtl.fit(source.read(output), pheno, at=at, interactions=interactions, design=covariates.design())
+        qtl.fit(source.read(output), pheno, at=at, interactions=interactions, drop=drop, design=covariates.design())
     )
 
 
@@ -85,7 +88,7 @@ def stepwise(
     pheno: Pheno,
     covariates: Covariates,
     reading: Reading,
-    output: LongOutput,
+    output: LongTableOutput,
     penalties: Annotated[
         Text, Option(help="MAIN,HEAVY,LIGHT. By default they come from two-locus permutations.")
     ] = None,
@@ -94,6 +97,7 @@ def stepwise(
     min_distance: MinDistance = 5.0,
     perms: Annotated[int, Option(help="Permutations for the penalties.")] = 1000,
     level: Annotated[float, Option(help="Their significance level.")] = 0.05,
+    drop: Drop = 1.5,
 ) -> None:
     """Choose the loci and their interactions by penalised LOD."""
     given = None if penalties is None else split_numbers(penalties, "--penalties")
@@ -103,5 +107,6 @@ def stepwise(
         "min_distance": min_distance,
         "perms": perms,
         "level": level,
+        "drop": drop,
     }
     analyse("stepwise", source, pheno, covariates, output, penalties=given, **options)

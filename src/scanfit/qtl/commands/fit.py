@@ -8,15 +8,18 @@ import numpy as np
 
 from scanfit.io.numbers import number
 from scanfit.io.output import Columns, PathLike, records, text_table
-from scanfit.io.result import Result
 from scanfit.io.store import axes
+from scanfit.qtl.commands.qtl_table import TabledResult
 from scanfit.qtl.cross import Cross, chromosome_name
 from scanfit.qtl.genetics.chromosome import Chromosome
 from scanfit.qtl.genetics.genome import x_error
 from scanfit.qtl.models.fitqtl import Fitqtl
 from scanfit.qtl.models.regression import DropOne, Estimates, Means, Regression
+from scanfit.qtl.models.support import Support, fields_with_table
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.reading.files import as_cross
+from scanfit.qtl.scanning.intervals import require_drop
+from scanfit.qtl.scanning.table import table_text
 from scanfit.qtl.searching.wiring import Interactions, form_of, parse_interactions
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Floats, Ints
@@ -24,7 +27,7 @@ from scanfit.runtime.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FitResult(Result):
+class FitResult(TabledResult):
     """A multi-locus model.
 
     Attributes
@@ -45,6 +48,8 @@ class FitResult(Result):
         R/qtl's `lod` and `percent`, which count the covariates in, and its `drop_df`, `drop_lod` and
         `drop_percent` for the terms of `drop_one`. They differ from ours only with covariates or X.
         None in a result that was stored without them.
+    support
+        Each locus's support interval, and the profile of the LOD that it adds. Likewise None in older files.
     """
 
     kind: ClassVar[str] = "qtl.fit"
@@ -64,6 +69,7 @@ class FitResult(Result):
     drop_one: DropOne
     means: Means
     fitqtl: Fitqtl | None = None
+    support: Support | None = None
 
     @property
     def loci(self) -> list[dict[str, Any]]:
@@ -86,6 +92,13 @@ class FitResult(Result):
             "p": table.p,
         }
 
+    def _table(self) -> Columns:
+        count = len(self.chromosomes)
+        columns: dict[str, Any] = {"chr": self.chromosomes, "pos": self.positions_cm, "lod": self.drop_one.lod[:count]}
+        if self.support:
+            columns |= {"drop_low": self.support.low_cm, "drop_high": self.support.high_cm}
+        return columns | self._detail_columns()
+
     def _columns(self) -> Columns:
         count = len(self.chromosomes)
         lost = {name: values[:count] for name, values in self._drop_one().items() if name != "term"}
@@ -96,6 +109,7 @@ class FitResult(Result):
             "pos": self.positions_cm,
             "interacts_with": partners,
             **lost,
+            **self._table(),
         }
 
     def _summary(self) -> dict[str, Any]:
@@ -114,10 +128,13 @@ class FitResult(Result):
         }
 
     def _later_keys(self) -> dict[str, Any]:
-        if (theirs := self.fitqtl) is None:
-            return {}
-        drops = records(self._fitqtl_drops(theirs))
-        return {"fitqtl": {"lod": theirs.lod, "percent": theirs.percent, "drop_one": drops}}
+        keys: dict[str, Any] = {}
+        if theirs := self.fitqtl:
+            drops = records(self._fitqtl_drops(theirs))
+            keys["fitqtl"] = {"lod": theirs.lod, "percent": theirs.percent, "drop_one": drops}
+        if self.support:
+            keys["table"] = self.table
+        return keys
 
     def _fitqtl_text(self) -> str:
         """Those of R/qtl's figures that are not among ours."""
@@ -142,7 +159,12 @@ class FitResult(Result):
             return self._heading()
         dropped = text_table(self._drop_one(), {"ss": ".6g", "lod": ".3f", "p": ".3g"})
         effects = text_table(self._effects(), {"estimate": ".5g", "se": ".4g"})
-        return f"{self._heading()}\n\nDropping one term at a time\n{dropped}\n\nEffects\n{effects}{self._fitqtl_text()}"
+        parts = [self._heading()]
+        if self.support:
+            table = table_text(self._table(), self.details)
+            parts.append(f"What each locus adds to the rest; intervals of {self.support.drop:g} LOD\n{table}")
+        parts += [f"Dropping one term at a time\n{dropped}", f"Effects\n{effects}{self._fitqtl_text()}"]
+        return "\n\n".join(parts)
 
 
 def fit(
@@ -151,6 +173,7 @@ def fit(
     *,
     at: str | Sequence[str | tuple[str | int, float]],
     interactions: Interactions = "none",
+    drop: float = 1.5,
     design: Design | None = None,
     grid: Grid | None = None,
 ) -> FitResult:
@@ -166,6 +189,7 @@ def fit(
 
     The other parameters are those of `scan`.
     """
+    require_drop(drop)
     cross = as_cross(cross)
     items = [item.strip() for item in at.split(",")] if isinstance(at, str) else at
     wanted = [_parse_locus(cross, item) for item in items]
@@ -178,8 +202,8 @@ def fit(
         raise InputError("A locus is given twice.")
     pairs = parse_interactions(interactions, len(loci))
     study.require_room(len(loci), len(pairs), [part for part, _ in loci])
-    fields = Regression(study, loci, pairs, any(part.sex_linked for part, _ in loci)).fields()
-    return FitResult(**study.common(at=at, interactions=interactions), **fields)
+    fields = fields_with_table(Regression(study, loci, pairs, any(part.sex_linked for part, _ in loci)), drop)
+    return FitResult(**study.common(at=at, interactions=interactions, drop=drop), **fields)
 
 
 def _parse_locus(cross: Cross, locus: str | tuple[str | int, float]) -> tuple[str, str | float]:

@@ -17,7 +17,9 @@ from scanfit.qtl.models.best import APART_CM, BestModel, ModelSearch, Query
 from scanfit.qtl.models.gains import Gains, PermutationTest
 from scanfit.qtl.models.profiles import Profiles
 from scanfit.qtl.models.regression import Regression
+from scanfit.qtl.models.support import fields_with_table
 from scanfit.qtl.options import Design, Grid
+from scanfit.qtl.scanning.intervals import require_drop
 from scanfit.qtl.searching.wiring import Interactions
 from scanfit.qtl.setup.sample import lod_of
 from scanfit.qtl.setup.study import Study
@@ -174,6 +176,7 @@ def search(
     min_distance: float = 5.0,
     effort: float | None = None,
     patience: float = 1.0,
+    drop: float = 1.5,
     design: Design | None = None,
     grid: Grid | None = None,
     perms: int = 0,
@@ -206,6 +209,7 @@ def search(
 
     The other parameters are those of `scan`.
     """
+    require_drop(drop)
     query = Query(
         loci=loci, interactions=interactions, method=method, min_distance=min_distance, effort=effort, patience=patience
     )
@@ -225,12 +229,12 @@ def search(
         profiles = models.profiles(study, points)
         if regression.has_opposed_pair() and (apart := models.without_close_pairs([study])[0]):
             other = _alternative(*apart)
-    fields = regression.fields()
+    fields = fields_with_table(regression, drop, min_distance)
     _advise(study, best)
     lods = np.empty(0) if tested is None else lod_of(tested.values, study.sample.n)
     bound = float(lod_of(best.floor, study.sample.n)) if best.floor > 0 else math.inf
     return SearchResult(
-        **study.common(**options),
+        **study.common(**options, drop=drop),
         **fields,
         method=method,
         certified=best.certified,

@@ -15,7 +15,9 @@ from scanfit.qtl.cross import Cross
 from scanfit.qtl.models.profiles import Profiles, leftmost, profiles_of
 from scanfit.qtl.models.regression import Regression
 from scanfit.qtl.models.selection import Selection
+from scanfit.qtl.models.support import fields_with_table
 from scanfit.qtl.options import Design, Grid
+from scanfit.qtl.scanning.intervals import require_drop
 from scanfit.qtl.scanning.two_locus import STATISTICS, PairRules, PairScan
 from scanfit.qtl.searching.space import Space
 from scanfit.qtl.setup.study import Study
@@ -76,6 +78,7 @@ def stepwise(
     max_loci: int = 10,
     additive_only: bool = False,
     min_distance: float = 5.0,
+    drop: float = 1.5,
     design: Design | None = None,
     grid: Grid | None = None,
     perms: int = 1000,
@@ -98,6 +101,7 @@ def stepwise(
 
     The other parameters are those of `scan`.
     """
+    require_drop(drop)
     if not 1 <= max_loci <= MOST_LOCI:
         raise InputError(f"The most loci must be from 1 to {MOST_LOCI}, not {max_loci}.")
     if penalties is None and not (perms >= 1 and 0 < level < 1):
@@ -122,7 +126,8 @@ def stepwise(
         points = leftmost(selection.fitter, selection.targets, np.array(best.loci, np.int64), best.pairs, workers)
         profiles = profiles_of(selection.fitter, selection.targets, points, best.pairs, workers)
     places = [space.locate(point) for point in points]
-    fields = Regression(study, [(study.genome[i], place) for i, place in places], best.pairs, study.sex_linked).fields()
+    model = Regression(study, [(study.genome[i], place) for i, place in places], best.pairs, study.sex_linked)
+    fields = fields_with_table(model, drop, min_distance)
     if len(points) == max_loci:
         study.notes.warn(
             f"The best model has the most loci allowed. A larger --max-loci than {max_loci} may find a better one."
@@ -134,6 +139,7 @@ def stepwise(
             additive_only=additive_only,
             min_distance=min_distance,
             level=level,
+            drop=drop,
         ),
         **fields,
         plod=fields["lod"] - selection.penalty(len(points), best.pairs),
