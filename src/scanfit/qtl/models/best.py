@@ -21,7 +21,7 @@ from scanfit.qtl.searching.wiring import Interactions, Pairs, as_array, parse_in
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError
-from scanfit.runtime.workers import Workers
+from scanfit.runtime.workers import Serial, Workers
 
 # In the model that is shown beside one with a close pair. If the limit were just that of "close", the same pair
 # would often come back, pushed apart to it: hyper's does.
@@ -81,6 +81,7 @@ class ModelSearch:
     def __init__(self, study: Study, query: Query, workers: Workers) -> None:
         self.query = query
         self.workers = workers
+        self._here = Serial()  # moving one locus takes less time than handing it to a thread
         self.space = Space(study.genome, study.sample, query.min_distance)
         self.plan = Plan(self.space, query.loci, query.pairs, query.method, query.effort, query.patience)
         self._covariates = study.sample.null(study.sex_linked).covariates
@@ -161,11 +162,11 @@ class ModelSearch:
             )
         if plan.method in DIRECT_METHODS:
             return self._regression(study, list(map(space.locate_on_axis, best.loci))), space.nearest_points(best.loci)
-        points = leftmost(self._fitter, self._targets(study), best.loci, plan.pairs, self.workers)
+        points = leftmost(self._fitter, self._targets(study), best.loci, plan.pairs, self._here)
         return self._at(study, points), points
 
     def profiles(self, study: Study, points: Ints) -> Profiles:
-        return profiles_of(self._fitter, self._targets(study), points, self.plan.pairs, self.workers)
+        return profiles_of(self._fitter, self._targets(study), points, self.plan.pairs, self._here)
 
     def without_close_pairs(self, studies: Sequence[Study]) -> list[tuple[Regression, bool] | None]:
         """For each trait, the best model found in which no two loci within `APART_CM` have opposite effects.
@@ -186,12 +187,12 @@ class ModelSearch:
 
     def _drawn_together(self, study: Study, best: BestModel) -> Regression:
         fitter, targets, pairs = self._fitter, self._targets(study), self.plan.pairs
-        points = leftmost(fitter, targets, best.loci, pairs, self.workers)
+        points = leftmost(fitter, targets, best.loci, pairs, self._here)
         value, n_loci = best.value, len(points)
         j = quiet = 0  # the locus to move, and how many in a row have stayed
         while quiet < n_loci:
             move = Move(locus=j, n_loci=n_loci, n_pairs=len(pairs), first=0, last=len(self.space.axis) - 1)
-            job = fitter.slide(targets, points[None].copy(), as_array(pairs)[None], [move], self.workers, profile=True)
+            job = fitter.slide(targets, points[None].copy(), as_array(pairs)[None], [move], self._here, profile=True)
             quiet += 1
             for point in _dips(job.profiles[0], value - IMPROVEMENT):
                 moved = np.where(np.arange(n_loci) == j, point, points)
