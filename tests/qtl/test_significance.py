@@ -9,6 +9,7 @@ from naive import genetics
 
 import scanfit
 from scanfit import Run, qtl
+from scanfit.qtl.models.best import BestModel, ModelSearch
 from scanfit.qtl.searching import forms
 from scanfit.qtl.searching import permutations as routes
 from scanfit.qtl.searching.wiring import parse_interactions, relabelled
@@ -147,6 +148,18 @@ def test_a_close_pair_in_repulsion_is_shown_beside_the_best_model_without_one():
     apart = qtl.search(cross, "y", loci=4, min_distance=50, grid=qtl.Grid(step=5))
     assert apart.lod + 1 < other.lod < result.lod  # the pair in coupling stays
     assert apart.without_close_pair is None and result.to_dict()["without_close_pair"]["loci"] == other.loci
+
+
+def test_the_alternative_becomes_the_best_model_if_it_is_the_better(monkeypatch):
+    cross, grid = backcross([("1", 20, 1), ("1", 30, -1), ("2", 10, 2), ("3", 40, 2)]), qtl.Grid(step=10)
+    missed = BestModel(loci=np.array([2, 3]), value=0.9, certified=False, evaluations=1)
+    search = ModelSearch.best
+    monkeypatch.setattr(
+        ModelSearch, "best", lambda self, *given: missed if self.space.min_distance == 5 else search(self, *given)
+    )
+    result, batch = qtl.search(cross, "y", loci=2, grid=grid), qtl.search_traits(cross, loci=2, grid=grid)
+    assert result.chromosomes == ("2", "3") and result.without_close_pair is None and not result.certified
+    assert batch.models[0]["lod"] == pytest.approx(result.lod) and not batch.models[0]["close_pair"]
 
 
 def test_hypers_pair_on_chromosome_3(shared):

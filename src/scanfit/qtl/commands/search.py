@@ -158,8 +158,8 @@ class SearchResult(FitResult):
             lines.append("The trait and all its permutations are certified.")
         elif self.p_lod is not None:
             lines.append(
-                f"Not all are certified, so p and the thresholds are for LOD {self.p_lod:.3f}, which the trait gets "
-                "from the same search as its permutations."
+                "The trait and its permutations are not all certified. So p and the thresholds are for LOD "
+                f"{self.p_lod:.3f},\nwhich the trait gets from the same search as its permutations."
             )
         if len(self.chromosomes) > 1:
             lines.append("This p tests against no QTL at all: one real locus is enough to make it small.")
@@ -221,14 +221,18 @@ def search(
         tested = gained = other = None
         if perms:
             test = PermutationTest(study, models.space, models.plan, gains, workers)
+            own = 0.0 if test.route.certifies else models.seconds(1)
             work = f"the trait and {counted(perms, 'permutation')}"
-            verdicts.announce(run, work, test.route.certifies, test.seconds)
+            verdicts.announce(run, work, test.route.certifies, test.seconds + own)
             tested, gained = test.run()
         best = models.best(study, tested)
         regression, points = models.fitted(study, best)
-        profiles = models.profiles(study, points)
         if regression.has_opposed_pair() and (apart := models.without_close_pairs([study])[0]):
-            other = _alternative(*apart)
+            if not best.certified and models.outdoes(apart, regression):
+                regression, points = apart.regression, apart.points
+            else:
+                other = _alternative(apart.regression, apart.certified)
+        profiles = models.profiles(study, points)
     fields = fields_with_table(regression, drop, min_distance)
     _advise(study, best)
     lods = np.empty(0) if tested is None else lod_of(tested.values, study.sample.n)

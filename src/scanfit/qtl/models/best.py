@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,6 +73,14 @@ class BestModel:
     @property
     def exhausted(self) -> bool:
         return bool(self.counted(direct.EXHAUSTED))
+
+
+class Apart(NamedTuple):
+    """A model in which no two loci within `APART_CM` have opposite effects."""
+
+    regression: Regression
+    points: Ints
+    certified: bool  # as at least as good as any whose loci are all that far apart
 
 
 class ModelSearch:
@@ -168,11 +176,11 @@ class ModelSearch:
     def profiles(self, study: Study, points: Ints) -> Profiles:
         return profiles_of(self._fitter, self._targets(study), points, self.plan.pairs, self._here)
 
-    def without_close_pairs(self, studies: Sequence[Study]) -> list[tuple[Regression, bool] | None]:
+    def without_close_pairs(self, studies: Sequence[Study]) -> list[Apart | None]:
         """For each trait, the best model found in which no two loci within `APART_CM` have opposite effects.
 
-        It is the best with all loci that far apart, improved by any move that makes no such pair. With it comes
-        whether that first search is certified. None where the map, or the memory, has no room.
+        It is the best with all loci that far apart, improved by any move that makes no such pair.
+        None where the map, or the memory, has no room.
         """
         try:
             query = replace(self.query, method="auto", min_distance=APART_CM, effort=self.plan.side_effort)
@@ -181,11 +189,15 @@ class ModelSearch:
             studies[0].notes.info(f"No model without a close pair is shown. {error}")
             return [None] * len(studies)
         return [
-            (self._drawn_together(study, best), best.certified) if math.isfinite(best.value) else None
+            self._drawn_together(study, best) if math.isfinite(best.value) else None
             for study, best in zip(studies, apart, strict=True)
         ]
 
-    def _drawn_together(self, study: Study, best: BestModel) -> Regression:
+    def outdoes(self, other: Apart, regression: Regression) -> bool:
+        """An uncertified search can miss what the second one finds. The methods to compare with keep their own."""
+        return self.plan.method in ("auto", "certified") and other.regression.lod > regression.lod
+
+    def _drawn_together(self, study: Study, best: BestModel) -> Apart:
         fitter, targets, pairs = self._fitter, self._targets(study), self.plan.pairs
         points = leftmost(fitter, targets, best.loci, pairs, self._here)
         value, n_loci = best.value, len(points)
@@ -200,7 +212,7 @@ class ModelSearch:
                     points, value, quiet = moved, job.profiles[0, point], 1
                     break
             j = (j + 1) % n_loci
-        return self._at(study, points)
+        return Apart(regression=self._at(study, points), points=points, certified=best.certified)
 
     def _targets(self, study: Study) -> Floats:
         return self._fitter.targets(_values(study))

@@ -123,6 +123,7 @@ class ManyTraitSearch:
         members = list(studies.values())
         models = ModelSearch(members[0], self.query, self.workers)
         found = {} if self.batch.shuffles.count else dict(zip(studies, models.best_of_each(members), strict=True))
+        paired = {}
         for row, study in studies.items():
             try:
                 best = found.get(row) or self._test(models, study, table, maxima, row)
@@ -130,18 +131,25 @@ class ManyTraitSearch:
             except InputError as error:
                 remarks.problems[study.trait] = str(error)
                 continue
-            table.lod[row] = regression.lod
-            table.percent[row] = regression.percent
+            self._enter(regression, table, row)
             table.certified[row] = best.certified
             table.exhausted[row] = best.exhausted
-            table.chromosome[row], table.position_cm[row] = self._places(regression)
-            table.close_pair[row] = regression.has_opposed_pair()
-        if paired := [row for row in studies if table.close_pair[row]]:
-            for row, other in zip(paired, models.without_close_pairs([studies[row] for row in paired]), strict=True):
-                if other:
-                    regression, table.other_certified[row] = other
-                    table.other_lod[row] = regression.lod
-                    table.other_chromosome[row], table.other_position_cm[row] = self._places(regression)
+            if table.close_pair[row]:
+                paired[row] = regression
+        others = models.without_close_pairs([studies[row] for row in paired]) if paired else []
+        for (row, regression), other in zip(paired.items(), others, strict=True):
+            if other and not table.certified[row] and models.outdoes(other, regression):
+                self._enter(other.regression, table, row)
+            elif other:
+                table.other_lod[row] = other.regression.lod
+                table.other_certified[row] = other.certified
+                table.other_chromosome[row], table.other_position_cm[row] = self._places(other.regression)
+
+    def _enter(self, regression: Regression, table: TraitModels, row: int) -> None:
+        table.lod[row] = regression.lod
+        table.percent[row] = regression.percent
+        table.chromosome[row], table.position_cm[row] = self._places(regression)
+        table.close_pair[row] = regression.has_opposed_pair()
 
     def _test(self, models: ModelSearch, study: Study, table: TraitModels, maxima: Floats, row: int) -> BestModel:
         tested, gains = PermutationTest(study, models.space, models.plan, self.gains, self.workers).run()

@@ -32,6 +32,7 @@ _FITS_PER_EFFORT = 1e6
 # For the time that is announced. A fit takes about this long, and so much more for each product of two columns.
 _FIT_SECONDS = 6e-8
 _PRODUCT_SECONDS = 2e-8
+_BOX_SECONDS = 8e-7  # DIRECT's own, for each evaluation
 _ENUMERATED_SECONDS = 5e-10  # for each column of an additive model, in the exhaustive search's own kernel
 _SETTLING_ROUNDS = 2  # of moves of every locus, until none moves
 # Idle evaluations before DIRECT moves a locus of its best model to other markers: see `direct.Settings`.
@@ -137,10 +138,11 @@ class Plan:
         """The same for the method's search of one trait, less any branch and bound."""
         if self.method == "exhaustive" and not self.pairs:
             return self.n_models * _ENUMERATED_SECONDS * self.n_columns / self.n_loci
-        if self.method in ("forward", "exhaustive", *DIRECT_METHODS):
+        if self.method in ("forward", "exhaustive"):
             return self.expected_fits(len(space.axis)) * self._fit_seconds
-        fits = 0.0 if self.domain is None else min(self.n_boxes + self.settings.patience, MOST_EVALUATIONS)
-        return fits * self._fit_seconds + 2 * self.settling_seconds(space)
+        boxes = 0.0 if self.domain is None else min(self.n_boxes + self.settings.patience, MOST_EVALUATIONS)
+        settling = 0.0 if self.method in DIRECT_METHODS else 2 * self.settling_seconds(space)
+        return boxes * (self._fit_seconds + _BOX_SECONDS) + settling
 
     @property
     def _fit_seconds(self) -> float:
