@@ -59,6 +59,7 @@ _NUMPY: dict[str, Any] = {
     "neg": np.negative,
 }
 _NUMPY["where"] = np.where  # only a traced Python function has it
+_NUMPY["positive"] = lambda x: np.maximum(x, 1e-100)  # only a guarded formula has it: see `generate`
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*'*|`[^`]+`)|(?P<mark>\*\*|[-+*/^(),]))"
 )

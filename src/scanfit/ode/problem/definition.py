@@ -138,6 +138,7 @@ class Problem:
     experiments: Mapping[str, Experiment] = field(default_factory=dict)
     constraints: Sequence[Term] = ()
     weights: str = WEIGHTS[0]
+    clock_runs_before: bool = False  # while the states settle, from the initial time on, with its inputs and switches
     weighted_by_sigmas: bool = False
 
     @property
