@@ -31,7 +31,7 @@ class Mesh(NamedTuple):
     Where it has no equation, all the weights of both are zero.
     """
 
-    coordinates: Floats  # (rows, nodes): the time; for a PDE also the position and the measured initial profiles
+    coordinates: Floats  # (rows, nodes): the time and the inputs; for a PDE, the position and the initial profiles
     first: Ints  # each experiment's first node, and then the number of nodes
     experiment: Ints
     quotients: Stencils

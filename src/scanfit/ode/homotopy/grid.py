@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from scanfit.ode.homotopy.jumps import Jumps
 from scanfit.ode.homotopy.stencils import Axis, divided
 from scanfit.ode.problem.data import Data, resolution
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, PARTIAL
@@ -36,12 +37,16 @@ _SEARCH_EFFORT = 1.2e8  # operations in one factorisation
 
 @dataclass(frozen=True)
 class Grid:
-    """For each experiment, the edges of its panels in time, and its nodes in space: one, unless it is a PDE."""
+    """For each experiment, the edges of its panels in time, and its nodes in space: one, unless it is a PDE.
+
+    `jumps` are each experiment's switches and events, if it has any. Their edges are among those of the panels.
+    """
 
     model: CompiledModel
     scheme: str
     panels: list[Floats]
     positions: list[Floats]
+    jumps: list[Jumps] | None = None
 
     @property
     def accuracy(self) -> int:
@@ -129,6 +134,7 @@ def search_grid(
     refine: int | None,
     uneven: bool = False,
     effort: float = _SEARCH_EFFORT,
+    jumps: list[Jumps] | None = None,
 ) -> Grid:
     """`refine` panels between neighbouring data. By default, enough to search on; for a PDE, within `effort`."""
     kind = model.problem.kind
@@ -145,6 +151,9 @@ def search_grid(
             own = data.experiment == e
             if kind == BOUNDARY_VALUE:
                 panels.append(_across(times, data.ends[e], refine, int(least), 1.0))
+            elif jumps:
+                edges = _onwards(np.union1d(times, jumps[e].marks), refine, least / len(SCHEMES[scheme]), 1.0, uneven)
+                panels.append(np.union1d(edges, jumps[e].edges))
             else:
                 panels.append(_onwards(times, refine, least / len(SCHEMES[scheme]), shrink, uneven))
             positions.append(
@@ -152,7 +161,7 @@ def search_grid(
                 if kind == PARTIAL
                 else np.zeros(1)
             )
-        grid = Grid(model=model, scheme=scheme, panels=panels, positions=positions)
+        grid = Grid(model=model, scheme=scheme, panels=panels, positions=positions, jumps=jumps)
         if kind != PARTIAL or refine or grid.effort <= effort or shrink < _LEAST_SHRINK:
             return grid
         shrink *= _SHRINK

@@ -113,6 +113,8 @@ def _patch(grid: Grid, data: Data | None, e: int) -> _Patch:
     given = repeated(section.given)
     if marches:
         quotient, quadrature = _marching(time.points, grid.scheme)
+        if grid.jumps:
+            grid.jumps[e].mend(time.points, quotient, quadrature)
         quotients = [quotient] * nx
         solved[:, 0] = False
     else:
@@ -122,8 +124,8 @@ def _patch(grid: Grid, data: Data | None, e: int) -> _Patch:
     equations = _laid_out(quotients, nodes, 0), _laid_out([quadrature] * nx, nodes, 0)
     for stencils in equations:
         stencils.weights[...] *= solved[:, None]
-    coordinates = [time.points[:, None]]
-    sides = [nodes[time.sides()]]
+    coordinates = [time.points[:, None], *(known.at(time.points)[:, None] for known in model.given_inputs(e).values())]
+    sides = [nodes[grid.jumps[e].sides(time) if grid.jumps else time.sides()]]
     if kind == PARTIAL:
         coordinates += [space.points, *initial_profiles(model, data, e, space.points)]
         sides.append(np.moveaxis(nodes[:, space.sides()], 0, 1))

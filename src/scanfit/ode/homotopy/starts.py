@@ -1,6 +1,7 @@
 """Random individuals."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -35,9 +36,20 @@ def draw_between(rng: np.random.Generator, low: float, high: float, count: int) 
 
 
 class Starts:
-    """Draws free values from their guesses, or else over many scales; and states shaped like the data."""
+    """Draws free values from their guesses, or else over many scales; and states shaped like the data.
 
-    def __init__(self, grid: Grid, data: Data, system: System, rng: np.random.Generator) -> None:
+    `draw(count)`, if it is given, draws the parameters instead.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        data: Data,
+        system: System,
+        rng: np.random.Generator,
+        draw: Callable[[int], Floats] | None = None,
+    ) -> None:
+        self.draw = draw
         self.model = grid.model
         self.mesh = system.mesh
         self.rng = rng
@@ -63,19 +75,17 @@ class Starts:
             else:
                 level = draw_between(rng, *state.guess, count)
             states[..., i] *= level[:, None]
-        free = np.zeros((count, len(model.names)))
+        free = self.draw(count) if self.draw else np.zeros((count, len(model.names)))
         for a, name in enumerate(model.names):
             if name in model.state_of:
                 e, i = model.state_of[name]
                 free[:, a] = states[:, self.mesh.first[e], i]
-            else:
+            elif not self.draw:
                 free[:, a] = self._parameter(model.free[name], count)
         return np.hstack([np.clip(free, model.limits.lower, model.limits.upper), states.reshape(count, -1)])
 
     def _parameter(self, quantity: Quantity, count: int) -> Floats:
         rng = self.rng
-        low = quantity.low
-        high = quantity.high
         if quantity.guess is not None:
             return draw_between(rng, *quantity.guess, count)
         # A parameter is likely to be a pure number, a rate, a level, or a rate for each unit of level.
@@ -87,10 +97,16 @@ class Starts:
             transport = (self.length / _FEATURES) ** rng.integers(1, 3, count) / self.span
             transport *= 10 ** rng.normal(0, _NATURAL_SPREAD, count)
             natural = np.where(rng.random(count) < _TRANSPORT, transport, natural)
-        values = np.where(rng.random(count) < _NATURAL, natural, draw_between(rng, *_WIDEST, count))
-        if math.isfinite(high - low):
-            within = (low < values) & (values < high) & (rng.random(count) < 0.5)
-            return np.where(within, values, draw_between(rng, low, high, count))
-        if low >= 0 or high <= 0:
-            return low + values if low >= 0 else high - values
-        return np.where(rng.random(count) < _POSITIVE, values, -values)
+        return within_bounds(rng, quantity, natural)
+
+
+def within_bounds(rng: np.random.Generator, quantity: Quantity, natural: Floats) -> Floats:
+    """Values for a parameter: mostly of these natural sizes, where its bounds allow."""
+    low, high, count = quantity.low, quantity.high, len(natural)
+    values = np.where(rng.random(count) < _NATURAL, natural, draw_between(rng, *_WIDEST, count))
+    if math.isfinite(high - low):
+        within = (low < values) & (values < high) & (rng.random(count) < 0.5)
+        return np.where(within, values, draw_between(rng, low, high, count))
+    if low >= 0 or high <= 0:
+        return low + values if low >= 0 else high - values
+    return np.where(rng.random(count) < _POSITIVE, values, -values)

@@ -223,8 +223,8 @@ def _chain(shot: Shot, e: int, k: int, variable: int, amount: float, out: Floats
     if variable < nx:
         for a in range(len(out)):
             out[a] += amount * shot.sensitivities[np.uint64(k * nx + variable), a]
-    elif equations.slots[e, variable - nx - 1] < equations.n_free:
-        out[equations.slots[e, variable - nx - 1]] += amount
+    elif equations.slots[e, variable - len(shot.values.inputs)] < equations.n_free:
+        out[equations.slots[e, variable - len(shot.values.inputs)]] += amount
 
 
 @inline
