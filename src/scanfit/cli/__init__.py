@@ -10,8 +10,8 @@ import signal
 import socket
 import sys
 import threading
-import time
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
@@ -22,6 +22,7 @@ import scanfit
 from scanfit.cli.common import Export, Json, Quiet, announce_compiling, command_group, grouped
 
 _GROUPS = ("qtl", "ode", "curve", "assay")
+_GRACE_SECONDS, _FINISHING_SECONDS = 1.3, 60.0  # after Ctrl-C
 _ALLOCATIONS_PER_COLLECTION = 100_000  # at Python's 700, a tenth of a short run goes to seeking garbage in its imports
 
 
@@ -69,7 +70,12 @@ def compile_ahead(
 
 
 def _exit_soon_after_ctrl_c() -> None:
-    """The compiler, and some long kernels, do not return to Python in time. No file is harmed by a sudden end."""
+    """The compiler, and some long kernels, do not return to Python in time. No file is harmed by a sudden end.
+
+    A search that says that it is finishing its best fit so far gets longer, unless Ctrl-C is pressed again.
+    """
+    finishing = threading.Event()
+    logging.getLogger("scanfit.finishing").addFilter(lambda _: finishing.set() is None)  # type: ignore[func-returns-value]
     ours, signals = socket.socketpair()
     signals.setblocking(False)
     signal.set_wakeup_fd(signals.detach(), warn_on_full_buffer=False)
@@ -77,7 +83,11 @@ def _exit_soon_after_ctrl_c() -> None:
     def watch() -> None:
         while signal.SIGINT not in ours.recv(64):
             pass
-        time.sleep(1.3)
+        if finishing.wait(_GRACE_SECONDS):
+            ours.settimeout(_FINISHING_SECONDS)
+            with suppress(TimeoutError):
+                while signal.SIGINT not in ours.recv(64):
+                    pass
         os._exit(130)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -20,15 +20,24 @@ class Fitting:
     data: Annotated[Path | None, Option(help="A table or an HDF5 file, in place of the problem's own.")] = None
     scheme: Annotated[str, Option(help="auto, backward-euler, trapezoid or simpson.")] = "auto"
     refine: Annotated[int | None, Option(help="Panels between neighbouring data.")] = None
-    method: Annotated[str, Option(help="gauss-newton, nesterov or single-niche.")] = "gauss-newton"
+    method: Annotated[str, Option(help="gauss-newton, nesterov, single-niche or shooting.")] = "gauss-newton"
     niches: Annotated[int | None, Option(help="Values of lambda: by default 37, or 13 for a PDE.")] = None
     generations: Annotated[int, Option(help="The most generations.")] = 50
     steps: Annotated[int | None, Option(help="The most steps in one descent.")] = None
+    shooting: Annotated[bool, Option(help="Whether shooting runs beside the niches of gauss-newton.")] = True
+    time_limit: Annotated[float | None, Option(help="Seconds, after which the search ends with its best.")] = None
 
     def arguments(self, output: Output) -> dict[str, Any]:
         from scanfit import ode
 
-        search = ode.Search(method=self.method, niches=self.niches, generations=self.generations, steps=self.steps)
+        search = ode.Search(
+            method=self.method,
+            niches=self.niches,
+            generations=self.generations,
+            steps=self.steps,
+            shooting=self.shooting,
+            time_limit=self.time_limit,
+        )
         grid = {"scheme": self.scheme, "refine": self.refine}
         return {"data": self.data, **grid, "search": search, "seed": output.seed, "run": output.run}
 

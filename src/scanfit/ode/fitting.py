@@ -1,21 +1,20 @@
 """`fit`: from a problem to its best solution."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from scanfit.ode.homotopy.grid import SCHEMES, search_grid
-from scanfit.ode.homotopy.residual import RY
+from scanfit.ode.homotopy.grid import SCHEMES
 from scanfit.ode.problem.data import Data
-from scanfit.ode.problem.definition import BOUNDARY_VALUE, INITIAL_VALUE, PARTIAL, Problem
+from scanfit.ode.problem.definition import INITIAL_VALUE, Problem
 from scanfit.ode.problem.loading import load
 from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.reporting import Solved, result_of
 from scanfit.ode.result import FitResult
-from scanfit.ode.solving.boundary_value import BoundaryValueLimit
-from scanfit.ode.solving.initial_value import InitialValueLimit
-from scanfit.ode.solving.search import Search, Searcher
-from scanfit.ode.solving.solution import Solution
+from scanfit.ode.searching.attempts import Attempt, Means, combined, niches_alone, on_fixed_grid, with_boundaries
+from scanfit.ode.solving.deadline import INTERRUPTED, Deadline
+from scanfit.ode.solving.likelihood import Likelihood
+from scanfit.ode.solving.search import Search, shoots
 from scanfit.optimize import status
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError, Notes, unknown
@@ -24,18 +23,6 @@ from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import Workers, workers_for
 
 _MOST_RESAMPLES = 1_000_000
-# Where `auto` searches, until one fit stands up to integration: a scheme, and whether its steps are uneven.
-# An even grid cannot tell a frequency from its aliases; and Simpson's scheme rings on a stiff problem that it
-# does not resolve, as backward Euler does not.
-_AUTO_GRIDS = {
-    INITIAL_VALUE: (("simpson", False), ("simpson", True), ("backward-euler", True)),
-    BOUNDARY_VALUE: (("simpson", False),),
-    PARTIAL: (("trapezoid", False), ("backward-euler", False)),
-}
-# A fit that ends much worse than its search promised has lost the basin on the way, or was the grid's artefact.
-_ABOVE_TOP_NICHE = 2  # the limit's ry may be this many times the top niche's, whose equations still give a little
-_ABOVE_EXPECTED = 1.2  # and refinement may raise it by this factor
-_NEGLIGIBLE = 1e-9  # or by this much, which is the grid's error on exact data
 
 
 def fit(
@@ -60,7 +47,7 @@ def fit(
     data
         In place of the problem's own: a table, an HDF5 file, a data frame or a mapping of columns.
     scheme
-        "auto" refines Simpson's scheme until an independent solution agrees with the fit.
+        "auto" integrates adaptively, or refines its grid until an independent solution agrees with the fit.
         "backward-euler", "trapezoid" and "simpson" give the best solution on a fixed grid, with
         finite differences of order 2, 2 and 4.
     refine
@@ -70,6 +57,8 @@ def fit(
         The number of refits for 95% intervals.
     seed
         For the random starts and the bootstrap. Without one, it is drawn and recorded.
+
+    Ctrl-C during the search raises KeyboardInterrupt as usual, whose attribute `result` is then the best fit so far.
     """
     if not 0 <= bootstrap <= _MOST_RESAMPLES:
         raise InputError(f"The bootstrap must be from 0 to {_MOST_RESAMPLES:,}.")
@@ -90,13 +79,6 @@ def fit(
         return fitter.result(bootstrap)
 
 
-class Attempt(NamedTuple):
-    """A search on one grid, and the solution that it led to."""
-
-    solution: Solution
-    searcher: Searcher
-
-
 class Fitter:
     """One problem's fit: `solve`, and then `result`."""
 
@@ -107,14 +89,17 @@ class Fitter:
             raise unknown("scheme", scheme, ("auto", *SCHEMES))
         if refine is not None and refine < 1:
             raise InputError("The refinement must be at least 1.")
-        self.model = CompiledModel(
-            problem, data.experiments, {name: entry.term for name, entry in data.observables.items()}, notes
-        )
+        adaptive = problem.kind == INITIAL_VALUE and scheme == "auto"
+        if search.method == "shooting" and not adaptive:
+            raise InputError("The shooting method serves only for initial-value problems, with the scheme auto.")
+        observables = {name: entry.term for name, entry in data.observables.items()}
+        self.model = CompiledModel(problem, data.experiments, observables, notes, data)
         if not self.model.names:
             raise InputError(
                 f"{problem.at('parameters')}: nothing is left to fit. To integrate the model, use `ode simulate`."
             )
         self.data = data
+        self.likelihood = Likelihood(self.model, data) if adaptive else None
         self.scheme = scheme
         self.refine = refine
         self.search = search
@@ -130,39 +115,48 @@ class Fitter:
         return {"problem": self.model.problem.origin.contents, "data": self.data, **options}
 
     def solve(self, workers: Workers, hint: "Fitter | None" = None) -> None:
-        """`hint` is a solved fit of the same states and data, whose niches join the first generation."""
-        kind, auto = self.model.problem.kind, self.scheme == "auto"
-        self.limit = limit = (InitialValueLimit if kind == INITIAL_VALUE else BoundaryValueLimit)(self.data, workers)
-        grids = _AUTO_GRIDS[kind] if auto else ((self.scheme, False),)
-        refine = self.refine or (None if auto else 1)
-        for scheme, uneven in grids:
-            grid = search_grid(self.model, self.data, scheme, refine, uneven)
-            searcher = Searcher(grid, self.data, self.search, self.rng, workers)
-            rough = limit.best(grid, searcher.run(hint.best.searcher if hint else None))
-            solution = limit.refine(rough) if auto else rough
-            self.attempts.append(Attempt(solution, searcher))
-            expected = min(rough.ry, _ABOVE_TOP_NICHE * searcher.population.parts[-1, RY])
-            if (
-                limit.agrees(solution)
-                and solution.stationary
-                and solution.ry < _ABOVE_EXPECTED * expected + _NEGLIGIBLE
-            ):
-                break
+        """`hint` is a solved fit of the same states and data, from whose fits the search starts too.
+
+        Ctrl-C goes on as it came; but if there is a fit to show, that is the exception's `result`.
+        """
+        deadline = Deadline(self.search.time_limit)
+        means = Means(options=self.search, refine=self.refine, rng=self.rng, workers=workers, deadline=deadline)
+        known = hint.best if hint else None
+        if self.model.problem.kind != INITIAL_VALUE:
+            self.attempts += with_boundaries(self.model, self.data, self.scheme, means, known)
+        elif self.likelihood is None:
+            self.attempts += on_fixed_grid(Likelihood(self.model, self.data), self.scheme, means, known)
+        else:
+            way = combined if shoots(self.search) else niches_alone
+            self.attempts += way(self.likelihood, means, known)
+        if deadline.reason == INTERRUPTED:
+            interrupt = KeyboardInterrupt()
+            interrupt.result = self.result()  # type: ignore[attr-defined]
+            raise interrupt
 
     @property
     def best(self) -> Attempt:
-        return min(self.attempts, key=lambda attempt: np.nan_to_num(attempt.solution.ry_integrated, nan=np.inf))
+        def rank(attempt: Attempt) -> float:
+            solution = attempt.solution
+            by_likelihood = solution.evaluation is not None and np.isfinite(solution.ry_integrated)
+            value = solution.evaluation.objective if solution.evaluation and by_likelihood else solution.ry_integrated
+            return float(np.nan_to_num(value, nan=np.inf))
+
+        return min(self.attempts, key=rank)
 
     def result(self, bootstrap: int = 0) -> FitResult:
-        solution, searcher = self.best
+        best = self.best
         solved = Solved(
             model=self.model,
-            solution=solution,
-            limit=self.limit,
+            solution=best.solution,
+            limit=best.limit,
             problems=self._problems(),
-            niches=None if self.search.method == "single-niche" else searcher,
-            generations=searcher.population.generation,
-            steps=sum(attempt.searcher.steps for attempt in self.attempts),
+            niches=None if self.search.method == "single-niche" else best.searcher,
+            surrogate=best.surrogate,
+            likelihood=self.likelihood,
+            report=best.report,
+            generations=best.generations,
+            steps=sum(attempt.steps for attempt in self.attempts),
             options={"scheme": self.scheme, "refine": self.refine, "search": self.search},
             seed=self.seed,
         )
@@ -170,20 +164,22 @@ class Fitter:
 
     def _problems(self) -> list[str]:
         """Why the fit has not converged."""
-        solution, searcher = self.best
-        problems = []
+        best, solution = self.best, self.best.solution
+        if solution.evaluation is not None and not np.isfinite(solution.ry):
+            why = solution.evaluation.failure or "an observable is not finite"
+            return [f"At the best values found, which are shown, {why}. Give bounds or guesses."]
         if not np.isfinite(solution.ry):
             return [
                 "The discrete equations have no solution near the best niche's values, which are shown. Refine the "
                 "grid, or give bounds."
             ]
-        if not searcher.population.converged:
-            problems.append("The niches were still improving at the limit on generations: raise --generations.")
+        problems = [best.doubt] if best.doubt else []
         if not solution.stationary:
             problems.append(status.STATUSES[status.NAMES[solution.status]])
-        if self.scheme == "auto" and not self.limit.agrees(solution):
+        if self.scheme == "auto" and not best.limit.agrees(solution):
+            grid = ", or need a finer grid than can be afforded" if solution.evaluation is None else ""
             problems.append(
                 "An independent solution at these values does not reproduce the fit. The model may be chaotic or "
-                "singular here, or need a finer grid than can be afforded."
+                f"singular here{grid}."
             )
         return problems

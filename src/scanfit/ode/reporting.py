@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from scanfit.io.store import provenance
+from scanfit.ode.homotopy.surrogate import Surrogate
 from scanfit.ode.inference import diagnostics
 from scanfit.ode.inference.bootstrap import intervals, resampled_fits
 from scanfit.ode.inference.path import path_of
 from scanfit.ode.inference.waves import durbin_watson
-from scanfit.ode.problem.definition import BOUNDARY_VALUE
 from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.result import FitResult, Measurements
-from scanfit.ode.solving.lines import curves_on
+from scanfit.ode.searching.optima import SearchReport
+from scanfit.ode.solving.likelihood import Likelihood
 from scanfit.ode.solving.search import Searcher
 from scanfit.ode.solving.solution import Limit, Solution
 from scanfit.runtime.errors import Notes, counted
@@ -27,9 +28,12 @@ class Solved:
 
     model: CompiledModel
     solution: Solution
-    limit: Limit
+    limit: Limit[Any]
     problems: list[str]
     niches: Searcher | None
+    surrogate: Surrogate | None
+    likelihood: Likelihood | None
+    report: SearchReport | None
     generations: int
     steps: int
     options: Mapping[str, Any]
@@ -52,9 +56,6 @@ def result_of(solved: Solved, notes: Notes, rng: np.random.Generator, bootstrap:
     if failed := int(np.isnan(samples).any(axis=1).sum()):
         notes.warn(f"Left out {counted(failed, 'bootstrap refit')} that did not converge.")
     positions = data.positions if problem.space else None
-    scheme = solution.grid.scheme
-    if problem.kind == BOUNDARY_VALUE:
-        scheme = f"differences of order {solution.grid.accuracy}"
     return FitResult(
         converged=not problems,
         message=f"Not converged. {' '.join(problems)}" if problems else "Converged.",
@@ -69,7 +70,7 @@ def result_of(solved: Solved, notes: Notes, rng: np.random.Generator, bootstrap:
         misfit_integrated=float(solution.ry_integrated * data.unit),
         n_fitted=n_fitted,
         weights=problem.weights,
-        scheme=scheme,
+        scheme=solution.scheme,
         generations=solved.generations,
         steps=solved.steps,
         time_name=problem.time,
@@ -87,9 +88,9 @@ def result_of(solved: Solved, notes: Notes, rng: np.random.Generator, bootstrap:
             fitted=solution.fitted,
             positions=positions,
         ),
-        discrete=curves_on(solution.grid, solution.system.mesh, solution.free, solution.states),
+        discrete=solution.curves,
         integrated=solved.limit.integrated(solution),
-        path=path_of(solved.niches) if solved.niches else None,
+        path=path_of(solved.niches, solved.surrogate) if solved.niches else None,
         notes=tuple(notes),
         provenance=provenance(
             {"problem": problem.origin.text, **solved.options, "bootstrap": bootstrap},

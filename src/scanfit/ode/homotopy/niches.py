@@ -9,7 +9,6 @@ import numpy as np
 from scanfit.ode.homotopy.residual import N_PARTS, R_DX, RY, RY_HAT
 from scanfit.ode.homotopy.starts import Starts, draw_between
 from scanfit.runtime.arrays import Array, Floats, Ints
-from scanfit.runtime.workers import Workers
 
 # The thesis's stopping rule: no niche's r fell by this share in a generation. In a PDE, the many free
 # initial and boundary values creep on long after the basin has been found.
@@ -62,6 +61,8 @@ class Population:
     ----------
     runners_up
         The best random offspring of each generation, which may hold basins that no parent does.
+    strangers
+        The last generation's random offspring that came near to a solution, the best first.
     """
 
     def __init__(self, odds: Floats, starts: Starts, descend: Descend, method: str) -> None:
@@ -82,28 +83,33 @@ class Population:
         self._before = self.parents
         self.changes = np.ones(len(odds))
         self.runners_up: list[Floats] = []
+        self.strangers = self.parents
+        self._tolerance = _TOLERANCE_IN_PDE if starts.model.problem.space else _TOLERANCE
 
-    def adopt(self, individuals: Floats) -> None:
-        """Begin with one individual for each niche."""
-        self._select([self._brood(individuals, np.arange(len(self.odds)))])
+    def adopt(self, individuals: Floats, niches: Ints | None = None) -> None:
+        """Let individuals from elsewhere descend in these niches; by default, one in each."""
+        self._select([self._brood(individuals, np.arange(len(self.odds)) if niches is None else niches)])
 
-    def evolve(self, most_generations: int, workers: Workers) -> bool:
-        """Run until the stopping rule is met. False if no individual is ever finite."""
-        tolerance = _TOLERANCE_IN_PDE if self.starts.model.problem.space else _TOLERANCE
-        with workers.stage("Generations", None):
-            while self.generation < most_generations and not self.converged:
-                if self.generation:
-                    self._select(self._reproduce())
-                for attempt in range(_ATTEMPTS):
-                    if len(self.parents):
-                        break
-                    self._select(self._founders(attempt))
-                if not len(self.parents):
-                    return False
-                self.generation += 1
-                self.converged = self.generation >= _LEAST_GENERATIONS and bool((self.changes < tolerance).all())
-                workers.advance(1)
+    def breed(self) -> bool:
+        """One more generation. False if no individual is ever finite."""
+        self.strangers = self.strangers[:0]
+        if self.generation:
+            self._select(self._reproduce())
+        for attempt in range(_ATTEMPTS):
+            if len(self.parents):
+                break
+            self._select(self._founders(attempt))
+        if not len(self.parents):
+            return False
+        self.generation += 1
+        self.converged = self.generation >= _LEAST_GENERATIONS and bool((self.changes < self._tolerance).all())
         return True
+
+    @property
+    def top_is_still(self) -> bool:
+        """Whether the niche that is nearest to the fit itself has stopped gaining, whatever the others do."""
+        top = 0 if self.odds[0] == self.odds[-1] else -1
+        return self.generation >= _LEAST_GENERATIONS and bool(self.changes[top] < self._tolerance)
 
     def _with_theta(self, previous: Floats, theta: Floats) -> Floats:
         """Momenta. Only Nesterov's descent needs the previous points."""
@@ -188,8 +194,10 @@ class Population:
         odds = min(RUNNER_UP_ODDS, self.odds[-1])
         strangers = np.flatnonzero((brood.fresh > 0) & (brood.odds[:, 1] >= odds) & np.isfinite(parts[:, RY]))
         if len(strangers):
-            best = strangers[np.argmin(r_of(parts[strangers], np.array(odds)))]
-            self.runners_up.append(brood.individuals[best])
+            self.strangers = brood.individuals[
+                strangers[np.argsort(r_of(parts[strangers], np.array(odds)), kind="stable")]
+            ]
+            self.runners_up.append(self.strangers[0])
 
     def _select(self, broods: list[Brood]) -> None:
         """Let all descend. Then each niche keeps the best of all, whichever niche it came from."""

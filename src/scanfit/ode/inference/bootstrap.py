@@ -1,5 +1,7 @@
 """Intervals from refits to resampled residuals."""
 
+from typing import Any
+
 import numpy as np
 
 from scanfit.ode.solving.solution import Limit, Solution
@@ -12,7 +14,7 @@ _MOST_LEVERAGE = 0.99  # a point that is fitted exactly has no residual to scale
 _TAIL = 0.025  # on each side of a 95% interval
 
 
-def resampled_fits(limit: Limit, solution: Solution, df: int, count: int, rng: np.random.Generator) -> Floats:
+def resampled_fits(limit: Limit[Any], solution: Solution, df: int, count: int, rng: np.random.Generator) -> Floats:
     """The free values refitted to each of `count` data sets; NaN where a refit did not converge.
 
     Residuals are drawn within each observable, after correcting for each one's leverage: the fit has
@@ -40,7 +42,7 @@ def resampled_fits(limit: Limit, solution: Solution, df: int, count: int, rng: n
         return (limit.refits(solution, measured),)
 
     with workers.stage("Bootstrap", count):
-        return workers.collect(refit, count, most=max(_MOST_STATES // len(solution.individual), workers.threads))[0]
+        return workers.collect(refit, count, most=max(_MOST_STATES // solution.states.size, workers.threads))[0]
 
 
 def intervals(samples: Floats, df: int) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 
 from scanfit.ode.homotopy.mesh import left_open, unsolved
 from scanfit.ode.problem.data import Data, resolution
-from scanfit.ode.solving.solution import EXACT, SMALL_BESIDE_DATA, SMALL_BESIDE_RESIDUALS, Solution
+from scanfit.ode.solving.solution import EXACT, SMALL_BESIDE_DATA, SMALL_BESIDE_RESIDUALS, GridSolution, Solution
 from scanfit.optimize import status
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import Notes, listing
@@ -19,6 +19,8 @@ _BOUND_SLACK = 1e-3  # of a state's size, by which a discrete solution may under
 
 def fitted_count(solution: Solution, data: Data) -> int:
     """The free values, and the values of free or measured profiles and of free boundaries, as the data resolve them."""
+    if not isinstance(solution, GridSolution):
+        return len(solution.free)
     grid, mesh = solution.grid, solution.system.mesh
     model, count = grid.model, float(len(solution.free))
     open_ = left_open(mesh)
@@ -33,7 +35,7 @@ def fitted_count(solution: Solution, data: Data) -> int:
 
 def uncertainty(solution: Solution, df: int, flat: float) -> tuple[Floats, Array, Array]:
     """Standard errors, with whatever is on a bound held there; and masks of those, and of the undetermined."""
-    limits = solution.system.limits
+    limits = solution.model.limits
     free = solution.free
     n = len(solution.free)
     at_bound = (free <= limits.lower) | (free >= limits.upper)
@@ -50,7 +52,7 @@ def uncertainty(solution: Solution, df: int, flat: float) -> tuple[Floats, Array
 
 
 def advise(solution: Solution, data: Data, at_bound: Array, undetermined: Array, watson: Floats, notes: Notes) -> None:
-    model = solution.grid.model
+    model = solution.model
     names = np.array(model.names, object)
     if at_bound.any():
         notes.warn(

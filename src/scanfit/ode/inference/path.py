@@ -8,6 +8,7 @@ from scanfit.io.store import axes
 from scanfit.ode.homotopy.arrays import System
 from scanfit.ode.homotopy.mesh import applied, slopes_on, unsolved
 from scanfit.ode.homotopy.niches import r_of
+from scanfit.ode.homotopy.surrogate import Surrogate
 from scanfit.ode.inference.waves import durbin_watson_of_series
 from scanfit.ode.solving.search import Searcher
 from scanfit.runtime.arrays import Floats, Ints
@@ -42,7 +43,8 @@ class Path:
     durbin_watson: Floats | None = axes("state")
 
 
-def path_of(searcher: Searcher) -> Path:
+def path_of(searcher: Searcher, surrogate: Surrogate | None = None) -> Path:
+    """In the terms of the problem itself, if the niches had a surrogate; but for the defects, which are its own."""
     population = searcher.population
     model = searcher.grid.model
     mesh, targets = searcher.system.mesh, searcher.system.targets
@@ -54,16 +56,17 @@ def path_of(searcher: Searcher) -> Path:
         identities[:] = np.nan
     slopes = slopes_on(model, mesh, population.parents[0, :n_free], states[0])
     defects = (applied(mesh.quotients, states[0].T) - applied(mesh.quadrature, slopes)).T
+    values = population.parents[:, :n_free].copy()
     return Path(
         lambdas=odds / (1 + odds),
         r=r_of(population.parts, odds),
         ry=ry,
         ry_hat=ry_hat,
         r_dx=r_dx,
-        values=population.parents[:, :n_free].copy(),
+        values=surrogate.values_to(values, np.array(np.nan)) if surrogate else values,
         times=mesh.times,
-        experiment=mesh.experiment,
-        states=states.copy(),
+        experiment=surrogate.experiments[mesh.experiment] if surrogate else mesh.experiment,
+        states=(surrogate.unwarped(states) if surrogate else states).copy(),
         defects=defects,
         identities=identities,
         positions=mesh.coordinates[1] if model.problem.space else None,

@@ -38,7 +38,6 @@ def _with_data(file: ProblemFile) -> tuple[Problem, Data]:
     require_possible(file, found)
     hashes = {name: digest for sheet in file.tables.sheets for name, digest in sheet.frame.hashes.items()}
     measured = data_of(problem, found.experiments, found.series, {**problem.origin.hashes, **hashes})
-    refuse_what_is_not_built(problem, bool(np.isinf(measured.times).any()))
     return problem, measured
 
 
@@ -77,7 +76,6 @@ def load_setting(source: Any, times: Floats | None, has_positions: bool, notes: 
             raise InputError("The times of a PDE must be finite numbers.")
         wanted = dict.fromkeys(data.experiments if data else _experiments(file), times)
         problem = assembled(file, wanted, measured=False)
-        refuse_what_is_not_built(problem, bool(np.isinf(times).any()))
     named = {own.column: problem.observables[name] for name, own in file.observables.items()}
     if not file.contents.get("observables"):
         named = {name: named.get(name, Observable(name_term(name))) for name in file.states}
@@ -100,19 +98,3 @@ def _experiments(file: ProblemFile) -> list[str]:
     chosen = [name for plan in file.plans for name in plan.experiments or ()]
     names = [*(name for sheet in sheets for name in sheet.experiments), *file.experiments, *chosen]
     return list(dict.fromkeys(filter(None, names))) or [""]
-
-
-def refuse_what_is_not_built(problem: Problem, steady_data: bool) -> None:
-    quantities = [*problem.parameters.values(), *problem.states.values()]
-    noises = [own.noise for own in problem.observables.values() if own.noise]
-    experiments = problem.experiments.values()
-    _NOT_YET = {
-        "events": bool(problem.events),
-        "inputs": bool(problem.inputs),
-        "steady states": steady_data or any(own.before is not None for own in experiments),
-        "this noise": not all(noise.is_known(problem.placeholders) for noise in noises),
-        "priors": any(own.prior for own in quantities),
-        "a parameter for a constant": any(isinstance(v, str) for own in experiments for v in own.constants.values()),
-    }
-    if used := [what for what, is_used in _NOT_YET.items() if is_used]:
-        raise InputError(f"The integrator cannot yet honour {used[0]}.")

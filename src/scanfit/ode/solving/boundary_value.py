@@ -16,7 +16,7 @@ from scanfit.ode.homotopy.mesh import build_system, fitted_on, loosened
 from scanfit.ode.homotopy.residual import N_PARTS, R_DX, RY
 from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.lines import curves_on, integrate_lines
-from scanfit.ode.solving.solution import Limit, Solution
+from scanfit.ode.solving.solution import GridSolution, Limit, solution_on
 from scanfit.optimize import status
 from scanfit.optimize.constraints import box
 from scanfit.runtime.arrays import Floats, Ints
@@ -132,14 +132,14 @@ class _Rounds:
         return np.asarray(self._descend(np.arange(1), 0, with_jacobians=True).multipliers.jacobians[0])
 
 
-class BoundaryValueLimit(Limit):
+class BoundaryValueLimit(Limit[GridSolution]):
     flat = 1e-5  # the Jacobian is taken at finite odds, and is no more exact than this
 
     def _system(self, grid: Grid, sizes: Floats | None = None) -> System:
         """As in shooting, bounds hold only where a state has no equation: elsewhere the two might conflict."""
         return loosened(build_system(grid, self.data, interpolate=False, sizes=sizes), np.inf)
 
-    def best(self, grid: Grid, candidates: Floats, odds: float = _USUAL_ODDS) -> Solution:
+    def best(self, grid: Grid, candidates: Floats, odds: float = _USUAL_ODDS) -> GridSolution:
         states = candidates[:, len(grid.model.names) :].reshape(len(candidates), -1, len(grid.model.states))
         sizes = np.median(np.sqrt(np.mean(states**2, axis=1)), axis=0)
         system = self._system(grid, np.maximum(sizes, _TINY_SIZE))
@@ -158,7 +158,8 @@ class BoundaryValueLimit(Limit):
         free, states = np.split(individual, [len(grid.model.names)])
         fitted = fitted_on(grid.model, system, free, states.reshape(-1, len(sizes)))
         ry = float(data.weights @ (fitted - data.values) ** 2) if np.isfinite(reached) else np.inf
-        solution = Solution(
+        solution = solution_on(
+            model=grid.model,
             grid=grid,
             system=system,
             individual=individual,
@@ -171,7 +172,7 @@ class BoundaryValueLimit(Limit):
         solution.compare_with(fitted, data)
         return solution
 
-    def _independent(self, solution: Solution, in_space: int) -> tuple[Floats, Curves]:
+    def _independent(self, solution: GridSolution, in_space: int) -> tuple[Floats, Curves]:
         """A PDE is integrated. A boundary-value problem is solved again on a finer grid, with its values held."""
         model = solution.grid.model
         free = solution.free
@@ -187,10 +188,10 @@ class BoundaryValueLimit(Limit):
             states = integrate_lines(grid, system.mesh, free, states)
         return fitted_on(model, system, free, states), curves_on(grid, system.mesh, free, states)
 
-    def agrees(self, solution: Solution) -> bool:
+    def agrees(self, solution: GridSolution) -> bool:
         return solution.is_close
 
-    def _finer(self, solution: Solution) -> Grid:
+    def _finer(self, solution: GridSolution) -> Grid:
         grid = solution.grid
         if not grid.model.problem.space:
             return grid.refined(2, 1)
@@ -201,7 +202,7 @@ class BoundaryValueLimit(Limit):
         in_time, in_space = (self.data.weights @ (on_same - other) ** 2 for other in (solution.fitted, on_finer))
         return grid.refined(1, 2) if in_time < in_space else grid.refined(2, 1)
 
-    def refine(self, solution: Solution) -> Solution:
+    def refine(self, solution: GridSolution) -> GridSolution:
         """Halves the steps along the axis at fault, until the two solutions are near enough."""
         with self.workers.stage("Refining", None):
             while np.isfinite(solution.ry):
@@ -223,11 +224,11 @@ class BoundaryValueLimit(Limit):
                     break
         return solution
 
-    def refits(self, solution: Solution, measured: Floats) -> Floats:
+    def refits(self, solution: GridSolution, measured: Floats) -> Floats:
         individuals = np.tile(solution.individual, (len(measured), 1))
         outcome = _Rounds(solution.system, individuals, measured, _USUAL_ODDS, self.workers).run().status
         return np.where(outcome[:, None] <= status.SINGULAR, individuals[:, : len(solution.free)], np.nan)
 
-    def integrated(self, solution: Solution) -> Curves:
+    def integrated(self, solution: GridSolution) -> Curves:
         assert solution.reference is not None
         return solution.reference

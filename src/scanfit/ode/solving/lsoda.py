@@ -54,11 +54,13 @@ def lsoda(
     sizes: Floats,
     tolerance: float,
     band: int | None = None,
+    span: float | None = None,
 ) -> tuple[Floats, Floats]:
     """The states at rising `times`, the first of which is the initial time; and the times of the integrator's steps.
 
     The states have shape (times, states), and are NaN from where the integration failed. `sizes` are
-    their rough magnitudes, and `band` is the half-width of the Jacobian if it is banded.
+    their rough magnitudes, and `band` is the half-width of the Jacobian if it is banded. Where the
+    times are a part of a longer `span`, that limits the steps.
     """
     visited = []
 
@@ -82,7 +84,7 @@ def lsoda(
                 ml=band,
                 mu=band,
                 mxstep=_MOST_STEPS,
-                hmax=np.ptp(times) / _LEAST_STEPS,
+                hmax=(span or np.ptp(times)) / _LEAST_STEPS,
                 tcrit=times[-1:],
                 full_output=True,
             )

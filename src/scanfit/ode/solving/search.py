@@ -1,6 +1,7 @@
 """The global search on one grid, by any of the methods."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,7 @@ from scanfit.ode.homotopy.residual import N_PARTS, RY
 from scanfit.ode.homotopy.starts import Starts
 from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import INITIAL_VALUE, PARTIAL
+from scanfit.ode.solving.deadline import Deadline
 from scanfit.ode.solving.initial_value import solve_limit
 from scanfit.ode.solving.shooting import ITERATIONS, MISFIT
 from scanfit.runtime.arrays import Floats
@@ -24,7 +26,7 @@ from scanfit.runtime.errors import InputError, unknown
 from scanfit.runtime.memory import require_memory
 from scanfit.runtime.workers import Workers
 
-METHODS = ("gauss-newton", "nesterov", "single-niche")
+METHODS = ("gauss-newton", "nesterov", "single-niche", "shooting")
 _STEPS = {"gauss-newton": 20, "nesterov": 2000, "single-niche": 20}
 _WAY_OUT = "Refine less, use fewer niches, or thin or average the data."
 _MOST_CELLS = 2e8  # doubles in one generation, or in one thread's matrices
@@ -47,7 +49,7 @@ class Search:
     ----------
     method
         Overlapping niches with "gauss-newton" or the thesis's "nesterov" descent; or "single-niche",
-        which solves the discrete equations at every step, to compare with.
+        which solves the discrete equations at every step, to compare with; or "shooting" with no niches.
     niches
         The number of values of lambda; for "single-niche", of parents. By default 37, or 13 for a
         PDE. The thesis has 101.
@@ -55,12 +57,18 @@ class Search:
         The most generations.
     steps
         The most steps in one descent: by default 20, or 2,000 for "nesterov".
+    shooting
+        Whether shooting runs beside the niches of "gauss-newton", in an initial-value problem whose scheme is "auto".
+    time_limit
+        In seconds. The search then ends with the best so far, which is still refined and checked.
     """
 
     method: str = "gauss-newton"
     niches: int | None = None
     generations: int = 50
     steps: int | None = None
+    shooting: bool = True
+    time_limit: float | None = field(default=None, compare=False)  # a run may be resumed with another
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -69,12 +77,27 @@ class Search:
         too_few_steps = self.steps is not None and self.steps < 1
         if too_few_niches or too_few_steps or self.generations < 1:
             raise InputError("A search needs at least 3 niches, 1 generation and 1 step.")
+        if self.time_limit is not None and not self.time_limit > 0:
+            raise InputError(f"The time limit must be a positive number of seconds, not {self.time_limit:g}.")
+
+
+def shoots(options: Search) -> bool:
+    """Whether an initial-value problem gets the combined search."""
+    return options.method == "shooting" or (options.method == "gauss-newton" and options.shooting)
 
 
 class Searcher:
     """A population on one grid, with the descent that the options choose. `steps` counts those of all descents."""
 
-    def __init__(self, grid: Grid, data: Data, options: Search, rng: np.random.Generator, workers: Workers) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        data: Data,
+        options: Search,
+        rng: np.random.Generator,
+        workers: Workers,
+        draw: Callable[[int], Floats] | None = None,
+    ) -> None:
         kind = grid.model.problem.kind
         single = options.method == "single-niche"
         niches = options.niches or (_NICHES_IN_PDE if kind == PARTIAL else _NICHES)
@@ -85,7 +108,7 @@ class Searcher:
         self.system = build_system(grid, data)
         self.options = options
         self.workers = workers
-        self.starts = Starts(grid, data, self.system, rng)
+        self.starts = Starts(grid, data, self.system, rng, draw)
         self.steps = 0
         if kind == PARTIAL:  # a coarse solution undershoots a little, and could not meet its equations otherwise
             self.system = loosened(self.system, _UNDERSHOOT * self.starts.sizes.min())
@@ -107,17 +130,23 @@ class Searcher:
             row[len(ours.names) :] = other.grid.carried(states, self.grid).ravel()
         return individuals
 
-    def run(self, hint: "Searcher | None" = None) -> Floats:
+    def run(self, hint: "Searcher | None" = None, deadline: Deadline | None = None) -> Floats:
         """Returns candidates for the limit problem. A hint searched for the same states, with as many niches."""
+        population, deadline = self.population, deadline or Deadline()
         if hint:
-            self.population.adopt(self._borrowed(hint))
-        if not self.population.evolve(self.options.generations, self.workers):
-            raise self._failure()
+            population.adopt(self._borrowed(hint))
+        with self.workers.stage("Generations", None), deadline.catching(lambda: population.generation > 0):
+            while population.generation < self.options.generations and not population.converged:
+                if population.generation and deadline.passed():
+                    break
+                if not population.breed():
+                    raise self.failure()
+                self.workers.advance(1)
         if self.options.method == "single-niche":
             return self.population.parents[:1]
-        return self._candidates()
+        return self._candidates(climb=not deadline.reason)
 
-    def _failure(self) -> InputError:
+    def failure(self) -> InputError:
         """Why no start is finite."""
         model, mesh = self.grid.model, self.system.mesh
         tried = self.starts(_STARTS_TO_EXPLAIN)
@@ -125,14 +154,14 @@ class Searcher:
         inputs = np.stack([inputs_on(model, mesh, own)[:, : mesh.first[1]] for own in states], axis=1)
         return model.explain_failure(tried[:, : len(model.names)], inputs)
 
-    def _candidates(self) -> Floats:
+    def _candidates(self, climb: bool) -> Floats:
         population = self.population
         niches = np.unique(np.searchsorted(population.odds, _CANDIDATE_ODDS))[::-1]
         if population.generation > 1:
             candidates = np.vstack([population.parents[niches], *population.runners_up[-_RUNNERS_UP:]])
         else:
             candidates = population.parents[-1:].copy()
-        if not population.climbing:
+        if not (population.climbing and climb):
             return candidates
         count = len(candidates)
         odds = np.full((count, 2), _LIMIT_ODDS)

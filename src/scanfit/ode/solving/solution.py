@@ -1,14 +1,19 @@
-"""A solution of the limit problem, and what the two ways to find one have in common."""
+"""A solution of the limit problem, and what the ways to find one have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from scanfit.ode.homotopy.arrays import System
 from scanfit.ode.homotopy.grid import Grid
 from scanfit.ode.problem.data import Data
+from scanfit.ode.problem.definition import BOUNDARY_VALUE
+from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.solving.curves import Curves
+from scanfit.ode.solving.likelihood import Evaluation
+from scanfit.ode.solving.lines import curves_on
 from scanfit.optimize import status
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.workers import Workers
@@ -21,32 +26,30 @@ EXACT = 1e-10  # a difference in the fifth digit, which no measurement shows
 
 @dataclass(kw_only=True)
 class Solution:
-    """The least ry with the discrete equations met exactly, beside an independent solution at the same values.
+    """The best fit, beside an independent solution at the same values.
 
     `disagreement` is the ry of one against the other. `jacobian` is weighted, and by the free values alone.
+    Only a fit by the adaptive integrator has an `evaluation`.
     """
 
-    grid: Grid
-    system: System
-    individual: Floats
+    model: CompiledModel
+    free: Floats
+    curves: Curves
+    scheme: str
     status: int
     ry: float
     fitted: Floats
     jacobian: Floats
+    evaluation: Evaluation | None = None
     ry_integrated: float = np.nan
     disagreement: float = np.nan
     drifting: bool = False  # the misfit has settled, but some values have not
-    steps: list[Floats] = field(default_factory=list)  # the times at which the integrator stepped, in each experiment
     reference: Curves | None = None  # the independent solution, if it is costly to find again
-
-    @property
-    def free(self) -> Floats:
-        return self.individual[: self.system.equations.n_free]
 
     @property
     def states(self) -> Floats:
         """Shape (nodes, states)."""
-        return self.individual[self.system.equations.n_free :].reshape(len(self.system.mesh.times), -1)
+        return self.curves.states
 
     @property
     def stationary(self) -> bool:
@@ -63,8 +66,39 @@ class Solution:
             self.disagreement = float(data.weights @ (fitted - self.fitted) ** 2)
 
 
-class Limit(ABC):
-    """Leads from the niches to the fit."""
+@dataclass(kw_only=True)
+class GridSolution(Solution):
+    """The least ry with the discrete equations met exactly."""
+
+    grid: Grid
+    system: System
+    individual: Floats
+
+    @property
+    def states(self) -> Floats:
+        """In the order of the nodes."""
+        return self.individual[len(self.free) :].reshape(len(self.system.mesh.times), -1)
+
+
+def solution_on(grid: Grid, system: System, individual: Floats, **fields: Any) -> GridSolution:
+    free, states = np.split(individual, [len(grid.model.names)])
+    differences = f"differences of order {grid.accuracy}"
+    return GridSolution(
+        grid=grid,
+        system=system,
+        individual=individual,
+        free=free,
+        curves=curves_on(grid, system.mesh, free, states.reshape(len(system.mesh.times), -1)),
+        scheme=differences if grid.model.problem.kind == BOUNDARY_VALUE else grid.scheme,
+        **fields,
+    )
+
+
+Found = TypeVar("Found", bound=Solution)
+
+
+class Limit(ABC, Generic[Found]):
+    """Leads from a search to the fit."""
 
     flat: float  # the singular value of a Jacobian below which a direction counts as undetermined
 
@@ -72,21 +106,13 @@ class Limit(ABC):
         self.data, self.workers = data, workers
 
     @abstractmethod
-    def best(self, grid: Grid, candidates: Floats) -> Solution:
-        """The best solution that any candidate leads to, checked."""
-
-    @abstractmethod
-    def refine(self, solution: Solution) -> Solution:
-        """Refit on finer grids until the check agrees, as far as that can be afforded."""
-
-    @abstractmethod
-    def agrees(self, solution: Solution) -> bool:
+    def agrees(self, solution: Found) -> bool:
         """Whether the independent solution is so near that the fit has converged."""
 
     @abstractmethod
-    def refits(self, solution: Solution, measured: Floats) -> Floats:
+    def refits(self, solution: Found, measured: Floats) -> Floats:
         """The free values for each row of other measurements; NaN where a refit does not converge."""
 
     @abstractmethod
-    def integrated(self, solution: Solution) -> Curves:
+    def integrated(self, solution: Found) -> Curves:
         """The independent solution, densely."""
