@@ -10,11 +10,11 @@ import numpy as np
 
 from scanfit.qtl.cross import Cross, note_subjects, notes_on
 from scanfit.qtl.options import Design, Grid
+from scanfit.qtl.reading.trait_checks import check_traits
 from scanfit.qtl.setup.checks.individuals import check_individuals
 from scanfit.qtl.setup.checks.map_units import check_map
 from scanfit.qtl.setup.checks.panel import Panel
 from scanfit.qtl.setup.checks.ratios import check_ratios
-from scanfit.qtl.setup.checks.traits import check_traits
 from scanfit.runtime.arrays import Array
 from scanfit.runtime.errors import Notes
 
