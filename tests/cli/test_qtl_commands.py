@@ -96,7 +96,7 @@ def test_json_and_csv_hold_what_scripts_rely_on(cli, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["scan", "--pheno", "Y"], "Did you mean 'y'"),
+        (["scan", "--pheno", "yy"], "Did you mean 'y'"),
         (["scan", "--pheno", "y", "--covar", "age"], "Unknown trait or covariate 'age'"),
         (["scan", "--pheno", "y", "--covar", "y"], "both the trait and a covariate"),
         (["scan", "--pheno", "y", "--chr", "23"], "Unknown chromosome '23'"),

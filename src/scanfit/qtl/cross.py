@@ -1,16 +1,16 @@
 """A cross in memory: its map, its calls and its traits."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
 from scanfit.io.store import axes
 from scanfit.qtl.options import Grid, names
-from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, counted, unknown
 
 NO_CALL, AA, AB, BB, NOT_BB, NOT_AA = range(6)
@@ -23,9 +23,15 @@ CROSS_TYPES = {
     "dh": "doubled haploid",
 }
 INBRED = ("riself", "risib", "dh")
+LINE_HEADING = (
+    r"(line|strain|genotype|geno|ril|accession|entry|clone|name|individual|ind|sample)s?([ _.]?(id|name|no))?"
+)
 # Doubts that reading raises, and that the checks look for so as not to raise them again:
 NO_POSITIONS = "No marker positions are given"
 CHECK_CROSS_TYPE = "Check the cross type: it or the genotype codes may be wrong."
+
+
+AnyCross = TypeVar("AnyCross", bound="Cross")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,12 +52,38 @@ class Traits:
     def _columns(self) -> dict[str, Array]:
         return dict(zip(self.names + self.text_names, [*self.values, *self.texts], strict=True))
 
+    def _alike(self, name: str) -> list[str]:
+        return [name] if name in self._columns else [own for own in self._columns if own.lower() == str(name).lower()]
+
+    def has(self, name: str) -> bool:
+        return len(self._alike(name)) == 1
+
+    def spelling(self, name: str) -> str:
+        """A column's own name. One in another letter case is taken if only one fits."""
+        if len(alike := self._alike(name)) != 1:
+            raise unknown("trait or covariate", name, alike or self._columns)
+        return alike[0]
+
     def __getitem__(self, name: str) -> Array:
-        if name not in self._columns:
-            raise unknown("trait or covariate", name, self._columns)
-        return self._columns[name]
+        return self._columns[self.spelling(name)]
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, values=self.values.take(rows, axis=1), texts=self.texts.take(rows, axis=1))
+
+    def without(self, columns: Collection[str]) -> Self:
+        numeric = [i for i, name in enumerate(self.names) if name not in columns]
+        text = [i for i, name in enumerate(self.text_names) if name not in columns]
+        return replace(
+            self,
+            names=tuple(self.names[i] for i in numeric),
+            values=self.values[numeric],
+            text_names=tuple(self.text_names[i] for i in text),
+            texts=self.texts[text],
+            text_origins=tuple(self.text_origins[i] for i in text),
+        )
 
     def numeric(self, name: str) -> Floats:
+        name = self.spelling(name)
         values = self[name]
         if values.dtype == object:
             raise InputError(
@@ -99,6 +131,8 @@ class Cross:
         Physical positions, with NaN where a marker has none; or None. They need not rise with `positions_cm`.
     parents
         The names of the parents whose genotypes are AA and BB; or None.
+    whole
+        After `select`, the cross on all its chromosomes, where a marker that is a covariate may lie. It is not stored.
     """
 
     cross_type: str
@@ -120,6 +154,7 @@ class Cross:
     note_subjects: str | None = None
     positions_mb: Floats | None = field(default=None, metadata={"dimensions": ("marker",), "units": "Mb"})
     parents: tuple[str, ...] | None = None
+    whole: "Cross | None" = None
 
     @property
     def n_individuals(self) -> int:
@@ -147,21 +182,8 @@ class Cross:
         if not wanted:
             raise InputError("No chromosome is left to analyse.")
         notes = notes_on(self, lambda name: name in wanted if asked else name not in skipped, lambda _: True)
-        return replace(self._with_markers(np.isin(self.marker_chromosomes, list(wanted))), notes=notes)
-
-    def _with_markers(self, keep: Array) -> Self:
-        x_names = tuple(name for name in self.x_chromosomes if name in self.marker_chromosomes[keep])
-        return replace(
-            self,
-            markers=tuple(name for name, kept in zip(self.markers, keep, strict=True) if kept),
-            marker_chromosomes=self.marker_chromosomes[keep],
-            positions_cm=self.positions_cm[keep],
-            positions_mb=None if self.positions_mb is None else self.positions_mb[keep],
-            calls=self.calls[keep],
-            x_chromosome=x_names[0] if x_names else "",
-            further_x=x_names[1:] or None,
-            x_problem=self.x_problem if x_names else "",
-        )
+        chosen = with_markers(replace(self, whole=None), np.isin(self.marker_chromosomes, list(wanted)))
+        return replace(chosen, notes=notes, whole=self.whole or self)
 
     def __repr__(self) -> str:
         sizes = (
@@ -170,6 +192,45 @@ class Cross:
             counted(len(self.traits.names), "numeric trait"),
         )
         return f"{CROSS_TYPES[self.cross_type]}: {', '.join(sizes)}"
+
+
+def with_markers(cross: AnyCross, keep: Array) -> AnyCross:
+    """The cross with the markers of a mask."""
+    x_names = tuple(name for name in cross.x_chromosomes if name in cross.marker_chromosomes[keep])
+    gone = {name for name, kept in zip(cross.markers, keep, strict=True) if not kept}
+    whole = cross.whole
+    return replace(
+        cross,
+        markers=tuple(name for name in cross.markers if name not in gone),
+        marker_chromosomes=cross.marker_chromosomes[keep],
+        positions_cm=cross.positions_cm[keep],
+        positions_mb=None if cross.positions_mb is None else cross.positions_mb[keep],
+        calls=cross.calls[keep],
+        x_chromosome=x_names[0] if x_names else "",
+        further_x=x_names[1:] or None,
+        x_problem=cross.x_problem if x_names else "",
+        whole=whole and with_markers(whole, np.array([name not in gone for name in whole.markers])),
+    )
+
+
+def with_individuals(cross: Cross, rows: Ints) -> Cross:
+    return replace(
+        cross,
+        ids=tuple(cross.ids[row] for row in rows),
+        calls=cross.calls.take(rows, axis=1),
+        traits=cross.traits.take(rows),
+        sex=cross.sex[rows],
+        direction=cross.direction[rows],
+        whole=cross.whole and with_individuals(cross.whole, rows),
+    )
+
+
+def levels_of(values: Array) -> tuple[list[str], Ints]:
+    """A column's distinct values, and each individual's index among them (-1 where missing)."""
+    known = values != "" if values.dtype == object else ~np.isnan(values)
+    codes = np.full(len(values), -1)
+    levels, codes[known] = np.unique(values[known], return_inverse=True)
+    return [level if isinstance(level, str) else f"{level:.15g}" for level in levels], codes
 
 
 def note_subjects(cross: Cross) -> dict[str, dict[str, list[str]]]:

@@ -52,7 +52,8 @@ class Design:
     Attributes
     ----------
     covar
-        Additive covariates. One that holds text becomes indicators.
+        Additive covariates. One that holds text becomes indicators. One may also be a marker, or a position such
+        as "6@21".
     intcovar
         Covariates that also interact with the loci. They need not be repeated in `covar`.
     factors

@@ -64,7 +64,7 @@ def prepare(cross: Cross | PathLike, out: PathLike, *, grid: Grid | None = None,
     """
     cross = as_cross(cross)
     notes = reading_notes(cross)
-    cross = replace(cross, notes=notes_on(cross, lambda _: True, lambda _: True))
+    cross = replace(cross, whole=None, notes=notes_on(cross, lambda _: True, lambda _: True))
     check_cross(cross, grid, notes)
     check_all_traits(cross, notes)
     genome = build_genome(cross, grid, notes)

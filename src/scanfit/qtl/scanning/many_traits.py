@@ -60,7 +60,7 @@ class ManyTraitScan:
     ) -> None:
         self.rule = rule
         self.x_threshold = x_threshold
-        self.covariates = Covariates(cross, design, notes)
+        self.covariates = Covariates(cross, design, notes, grid)
         self.genome = build_genome(cross, grid, notes)
         self.sex_linked = any(part.sex_linked for part in self.genome)
         self.shuffles = Shuffles(perms, significance.permutation_seed(perms, seed), self.sex_linked)

@@ -14,7 +14,7 @@ from scanfit.qtl.genetics.genome import build_genome
 from scanfit.qtl.options import Design, Grid, names
 from scanfit.qtl.reading.files import as_cross
 from scanfit.qtl.setup.checks import check_cross, check_design, reading_notes
-from scanfit.qtl.setup.covariates import Covariates
+from scanfit.qtl.setup.covariates import Covariates, spelled_design
 from scanfit.qtl.setup.sample import LEAST_INDIVIDUALS, Sample, Shuffles, batches
 from scanfit.qtl.setup.study import Study
 from scanfit.qtl.significance import permutation_seed
@@ -69,10 +69,9 @@ class Remarks:
 def choose_traits(cross: Cross, traits: Sequence[str] | None, design: Design, notes: Notes) -> tuple[str, ...]:
     """Those named; or by default, every numeric column that is not in the design, `sex` or `pgm`."""
     if traits is not None:
-        chosen = names(traits)
-        for name in chosen:
-            cross.traits[name]  # refuses an unknown name
+        chosen = names([cross.traits.spelling(name) for name in names(traits)])
     else:
+        design = spelled_design(cross, design)
         taken = {*design.covar, *design.intcovar, *design.strata, design.weights}
 
         def is_trait(name: str) -> bool:
@@ -116,11 +115,11 @@ class Batch:
         merge_ties: bool = False,
     ) -> None:
         self.cross = as_cross(cross)
-        self.design = design or Design()
+        self.design = spelled_design(self.cross, design)
         self.grid = grid or self.cross.grid
         self.notes = reading_notes(self.cross, self.design)
         self.traits = choose_traits(self.cross, traits, self.design, self.notes)
-        self.covariates = Covariates(self.cross, self.design, self.notes)
+        self.covariates = Covariates(self.cross, self.design, self.notes, self.grid)
         individuals = np.flatnonzero(self.covariates.complete)
         check_cross(self.cross, self.grid, self.notes, individuals=individuals)
         check_design(self.cross, self.traits, self.design, individuals, self.notes)

@@ -1,11 +1,15 @@
 """A design's covariates, weights and strata, as checked columns."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from scanfit.io.dialect import BOTH
 from scanfit.io.numbers import number
-from scanfit.qtl.cross import Cross
-from scanfit.qtl.options import Design, names
+from scanfit.qtl.cross import Cross, levels_of
+from scanfit.qtl.options import Design, Grid, names
+from scanfit.qtl.setup.locus_covariates import find_locus, locus_columns
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing
 
@@ -14,18 +18,44 @@ _MOST_CATEGORIES = 12
 _LEAST_IN_CATEGORY = 5
 
 
+def spelled_design(cross: Cross, design: Design | None) -> Design:
+    """The design with the cross's own spelling of each column's name."""
+    design = design or Design()
+
+    def spelled(given: Sequence[str]) -> list[str]:
+        traits = cross.traits
+        return [traits.spelling(name) if traits.has(name) and name not in cross.markers else name for name in given]
+
+    return replace(
+        design,
+        covar=spelled(design.covar),
+        intcovar=spelled(design.intcovar),
+        factors=spelled(design.factors),
+        strata=spelled(design.strata),
+        weights=design.weights and spelled([design.weights])[0],
+    )
+
+
 class Covariates:
     """A design's columns, checked, for all individuals."""
 
-    def __init__(self, cross: Cross, design: Design, notes: Notes) -> None:
+    def __init__(self, cross: Cross, design: Design, notes: Notes, grid: Grid | None = None) -> None:
+        design = spelled_design(cross, design)
         self.cross = cross
         self.design = design
         self.notes = notes
         self.used = names([*design.intcovar, *design.covar])  # of two that are redundant, the interactive one stays
         if stray := [name for name in design.factors if name not in self.used]:
             raise InputError(f"Declared as a factor but not a covariate: {listing(stray)}.")
-        self.columns = {name: self._column(name) for name in self.used}
-        self.strata = [_levels(cross.traits[name])[1] for name in design.strata]
+        self.loci = {
+            name: locus_columns(cross, name, locus, grid or cross.grid)
+            for name in self.used
+            if name not in cross.traits.names + cross.traits.text_names and (locus := find_locus(cross, name))
+        }
+        if self.loci:
+            notes.info(f"Took as covariates the probabilities of the genotypes at {listing(self.loci)}.")
+        self.columns = {name: self._column(name) for name in self.used if name not in self.loci}
+        self.strata = [levels_of(cross.traits[name])[1] for name in design.strata]
         self.weights = cross.traits.numeric(design.weights) if design.weights else np.ones(cross.n_individuals)
         if count := int((self.weights <= 0).sum()):
             raise InputError(f"Weights must be positive, but '{design.weights}' has {count} at or below zero.")
@@ -37,9 +67,9 @@ class Covariates:
         """A factor's levels and codes; or no levels, and numbers."""
         values = self.cross.traits[name]
         if name in self.design.factors:
-            return _levels(values)
+            return levels_of(values)
         if values.dtype == object:
-            levels, codes = _levels(values)
+            levels, codes = levels_of(values)
             n_numeric = sum(number(level, BOTH) is not None for level in levels)
             if n_numeric > max(len(levels) - n_numeric, 1):  # numbers with a stray word, not categories
                 try:
@@ -61,7 +91,7 @@ class Covariates:
         return [], values
 
     def rows_for(self, trait: str) -> Ints:
-        if trait in self.used:
+        if self.cross.traits.spelling(trait) in self.used:
             raise InputError(f"'{trait}' cannot be both the trait and a covariate.")
         return np.flatnonzero(self.complete & ~np.isnan(self.cross.traits.numeric(trait)))
 
@@ -70,22 +100,18 @@ class Covariates:
         labels: list[str] = []
         sources: list[str] = []
         values = []
-        for name, (levels, column) in self.columns.items():
-            if levels:
+        for name in self.used:
+            if name in self.loci:
+                labels += self.loci[name]
+                values += [own[rows] for own in self.loci[name].values()]
+            elif self.columns[name][0]:
+                levels, column = self.columns[name]
                 present = np.unique(column[rows])
                 shown = present[1:] if len(present) > 1 else present
                 labels += [f"{name}={levels[code]}" for code in shown]
                 values += [column[rows] == code for code in shown]
             else:
                 labels.append(name)
-                values.append(column[rows])
+                values.append(self.columns[name][1][rows])
             sources += [name] * (len(labels) - len(sources))
         return labels, sources, np.array(values, float).reshape(len(labels), len(rows))
-
-
-def _levels(values: Array) -> tuple[list[str], Ints]:
-    """The distinct values, and each individual's index among them (-1 where missing)."""
-    known = values != "" if values.dtype == object else ~np.isnan(values)
-    codes = np.full(len(values), -1)
-    levels, codes[known] = np.unique(values[known], return_inverse=True)
-    return [level if isinstance(level, str) else f"{level:.15g}" for level in levels], codes

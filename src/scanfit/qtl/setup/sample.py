@@ -11,7 +11,7 @@ from scanfit.optimize.cholesky import orthonormalise
 from scanfit.qtl.cross import UNKNOWN_SEX, Cross, x_groups
 from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import Chromosome
-from scanfit.qtl.options import Design
+from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.setup.covariates import Covariates
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, counted, listing
@@ -198,9 +198,11 @@ class Shuffles:
         return sample.orders(self.seed, *span, self.sex_linked)
 
 
-def draw_sample(cross: Cross, trait: str, design: Design | None, notes: Notes) -> tuple[Sample, Floats]:
+def draw_sample(
+    cross: Cross, trait: str, design: Design | None, notes: Notes, grid: Grid | None = None
+) -> tuple[Sample, Floats]:
     """The sample for one trait, and the trait's weighted values."""
-    covariates = Covariates(cross, design or Design(), notes)
+    covariates = Covariates(cross, design or Design(), notes, grid)
     rows = covariates.rows_for(trait)
     if len(rows) < LEAST_INDIVIDUALS:
         raise InputError(f"'{trait}' and the covariates are known for only {counted(len(rows), 'individual')}.")

@@ -11,6 +11,7 @@ from scanfit.qtl.genetics.genome import build_genome
 from scanfit.qtl.options import Design, Grid
 from scanfit.qtl.reading.files import as_cross
 from scanfit.qtl.setup.checks import check_cross, check_design, reading_notes
+from scanfit.qtl.setup.covariates import spelled_design
 from scanfit.qtl.setup.sample import Shuffles, draw_sample, n_locus_columns
 from scanfit.qtl.significance import permutation_seed
 from scanfit.runtime.arrays import Floats
@@ -34,11 +35,12 @@ class Study:
         chromosomes: Sequence[str] | None = None,
     ) -> None:
         self.cross = as_cross(cross)
+        trait = self.cross.traits.spelling(trait)
         self.trait = trait
-        self.design = design or Design()
+        self.design = spelled_design(self.cross, design)
         self.grid = grid or self.cross.grid
         self.notes = reading_notes(self.cross, self.design, chromosomes)
-        self.sample, self.values = draw_sample(self.cross, trait, self.design, self.notes)
+        self.sample, self.values = draw_sample(self.cross, trait, self.design, self.notes, self.grid)
         check_cross(self.cross, self.grid, self.notes, individuals=self.sample.rows, chromosomes=chromosomes)
         check_design(self.cross, [trait], self.design, self.sample.rows, self.notes)
         used = self.cross if chromosomes is None else self.cross.select(chromosomes)

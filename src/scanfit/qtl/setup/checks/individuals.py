@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from scanfit.io.numbers import MISSING
-from scanfit.qtl.cross import NO_CALL, Cross
+from scanfit.qtl.cross import LINE_HEADING, NO_CALL, Cross
 from scanfit.qtl.setup.checks.panel import Panel
 from scanfit.runtime.arrays import Array, Ints
 from scanfit.runtime.errors import Notes, counted, listing
@@ -20,9 +20,6 @@ _WELL_TYPED = 0.7  # of the best individual's calls; with fewer, as in selective
 _LEAST_COPIES = 0.1  # of the rows; fewer, such as a sample that was typed twice, hardly change a LOD
 _BEYOND_CHANCE = 10  # times the identical pairs that independent chromosomes would give, and at least so many
 _LEAST_LINES = 15  # so many genotypes all come in multiples of one number by chance once in 30,000
-_LINE_HEADING = (
-    r"(line|strain|genotype|geno|ril|accession|entry|clone|name|individual|ind|sample)s?([ _.]?(id|name|no))?"
-)
 
 
 def check_individuals(cross: Cross, panel: Panel, individuals: Ints, notes: Notes) -> None:
@@ -30,24 +27,24 @@ def check_individuals(cross: Cross, panel: Panel, individuals: Ints, notes: Note
     if repeated := {name: count for name, count in counts.items() if count > 1 and name not in MISSING}:
         notes.warn(
             f"IDs repeat: {counted(sum(repeated.values()), 'row')} share {counted(len(repeated), 'ID')} "
-            f"({listing(repeated, 4)}). {_HARM} Give one row for each line, with its mean; or, if these are "
-            "different individuals, different IDs."
+            f"({listing(repeated, 4)}). {_HARM} Average them with --replicates mean; or, if these are "
+            "different individuals, give them different IDs."
         )
     elif heading := _heading_of_lines(cross, panel, individuals):
         notes.warn(
             f"The names in '{heading}' repeat, each with the same calls, as replicates of a line do. {_HARM} "
-            "Give one row for each line, with its mean."
+            "Average them with --replicates mean."
         )
     elif len(panel.rows) and (copies := _count_copies(panel.calls[:, individuals], panel.chromosomes)):
         notes.warn(
             f"{copies:,} of {len(individuals):,} rows repeat the calls of another row, as replicates of a line do. "
-            f"{_HARM} Give one row for each line, with its mean."
+            f"{_HARM} Give them one ID, and average them with --replicates mean."
         )
 
 
 def _heading_of_lines(cross: Cross, panel: Panel, individuals: Ints) -> str:
     """A column that is headed like an ID, and whose repeats all go with repeated calls; or ""."""
-    headings = re.compile(_LINE_HEADING, re.IGNORECASE)
+    headings = re.compile(LINE_HEADING, re.IGNORECASE)
     for heading in filter(headings.fullmatch, cross.traits.text_names + cross.traits.names):
         labels = cross.traits[heading][individuals]
         known = labels != "" if labels.dtype == object else ~np.isnan(labels)
