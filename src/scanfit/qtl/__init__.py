@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from scanfit.qtl.options import Design, Grid
     from scanfit.qtl.reading.arrays import cross_from_arrays
     from scanfit.qtl.reading.files import read_cross
+    from scanfit.qtl.reading.replicates import line_means
+    from scanfit.qtl.reading.subsets import subset
 else:
     __getattr__, __dir__ = lazy_names(__name__)
 
@@ -57,6 +59,7 @@ __all__ = [
     "cross_from_arrays",
     "fit",
     "genotype_probabilities",
+    "line_means",
     "prepare",
     "read_cross",
     "scan",
@@ -68,5 +71,6 @@ __all__ = [
     "simulate",
     "simulate_benchmark",
     "stepwise",
+    "subset",
     "summary",
 ]
