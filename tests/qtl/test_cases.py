@@ -65,9 +65,9 @@ def test_fitqtl_on_x(run, tmp_path):
 @pytest.mark.parametrize(
     ("name", "called"), [("x.raw", "MapMaker"), ("x.loc", "JoinMap"), ("x.vcf", "VCF"), ("x.hmp.txt", "HapMap")]
 )
-def test_other_formats_are_named(cli, name, called):
+def test_other_formats_say_what_they_lack(cli, name, called):
     message = cli.refuses("qtl", "summary", CASES / "foreign-formats" / name)
-    assert called in message and ("write.cross" in message or "Recode" in message)
+    assert called in message and "--map" in message
 
 
 def test_a_table_with_a_row_a_marker():

@@ -49,7 +49,7 @@ def prepare(
     """Write the map, the genotype grid, its cubic polynomials and the traits to HDF5."""
     from scanfit import qtl
 
-    check_outputs([out], [source.cross, source.pheno_file])
+    check_outputs([out], source.inputs)
     cross = qtl.prepare(source.read(), out, run=run_options(threads, quiet))
     print_notes(cross.notes, quiet)
     print(json.dumps(_described(cross) | {"grid": asdict(cross.grid)}) if as_json else f"Wrote {out}. {cross}")

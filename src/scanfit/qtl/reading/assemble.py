@@ -18,6 +18,7 @@ from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, counted, listing
 
 _DEFAULT_SPACING_CM = 5.0  # as in R/qtl
+_ESTIMATE = "To estimate them, run `scanfit qtl map --csv F`; then give that file with --map."
 _LEVEL_WORDS = frozenset({"None", "Null", "null"})
 _MOST_LEVELS = 12  # a column with more values is a measurement
 
@@ -39,6 +40,7 @@ def assemble(
     stated = cross_type or draft.cross_type
     stated = stated and cross_type_name(stated)
     calls, names = decode_calls(draft, genotypes, stated)
+    stated_names = list(names)
     rows, positions_cm = _ordered_map(draft)
     declared_x = roles.stated_x(x_chr, rows) if x_chr else draft.x_chromosomes
 
@@ -86,8 +88,14 @@ def assemble(
         note_subjects=json.dumps(draft.note_subjects),
         inputs=json.dumps(dict(inputs)),
         positions_mb=None if draft.positions_mb is None else draft.positions_mb[order],
-        parents=None if genotypes else draft.parents,  # the user's codes may put the other parent first
+        parents=_parents(draft, stated_names, names),
     )
+
+
+def _parents(draft: Draft, stated: Sequence[str], settled: Sequence[str]) -> tuple[str, ...] | None:
+    """In a backcross to the second parent, that parent's genotype has become AA."""
+    turned = settled[0] != stated[0] and settled[0] == stated[2]
+    return draft.parents[::-1] if draft.parents and turned else draft.parents
 
 
 def _note_cross_type(draft: Draft, cross_type: str, names: Sequence[str]) -> None:
@@ -119,7 +127,7 @@ def _ordered_map(draft: Draft) -> tuple[dict[str, Ints], Floats]:
         members.setdefault(chromosome, []).append(row)
     positions_cm = draft.positions_cm
     if positions_cm is None:
-        draft.notes.warn(f"{NO_POSITIONS}: put the markers {_DEFAULT_SPACING_CM:g} cM apart.")
+        draft.notes.warn(f"{NO_POSITIONS}: put the markers {_DEFAULT_SPACING_CM:g} cM apart. {_ESTIMATE}")
         positions_cm = np.zeros(len(draft.markers))
         for rows in members.values():
             positions_cm[rows] = _DEFAULT_SPACING_CM * np.arange(len(rows))

@@ -13,7 +13,7 @@ from scanfit.runtime.arrays import Array
 from scanfit.runtime.errors import InputError, counted, listing
 
 _NO_CALLS = frozenset({"_", "--", "__", "??", "./.", "-/-"})
-_LETTERS = {"A": AA, "H": AB, "B": BB, "D": NOT_BB, "C": NOT_AA}
+LETTERS = {"A": AA, "H": AB, "B": BB, "D": NOT_BB, "C": NOT_AA}
 _HOMOZYGOUS_PAIRS = ({"0", "2"}, {"1", "3"}, {"-1", "1"})  # numbers that leave room for a heterozygote between them
 _COMMON = 0.03  # a code in fewer of the calls may be a slip, and does not decide the scheme
 _MOST_UNLISTED = 0.25  # with more calls than this unlisted, a control file's codes are simply wrong
@@ -85,8 +85,8 @@ def _guessed(counts: Mapping[str, int], draft: Draft) -> dict[str, int]:
         is_code = [np.isin(draft.tokens, _tokens(draft, letter)).any(axis=1) for letter in "ABCD"]
         if np.all(is_code, axis=0).any():  # an F2's dominant marker shows A and C, or B and D
             raise four_way_error(draft.name)
-    if set(common) <= set("AHB") or (set("AB") <= set(common) <= set(_LETTERS)):
-        return dict(_LETTERS)
+    if set(common) <= set("AHB") or (set("AB") <= set(common) <= set(LETTERS)):
+        return dict(LETTERS)
     if set(common) in ({"1", "2", "3"}, {"1", "3"}):
         return {"1": AA, "2": AB, "3": BB}
     parents = sorted(code for code in common if code != "H")

@@ -1,16 +1,20 @@
 """A cross as a file states it, before its codes mean anything."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from scanfit.io.numbers import MISSING, number
+from scanfit.io.table import Table
 from scanfit.qtl.reading.missing import MissingValues, as_numbers
-from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, listing
 
 MOST_CODES = 256  # what a byte can number
+_REMARKS = r"(remark|comment|note|annotation|description|memo)s?"
 
 
 class Codebook(dict[str, int]):
@@ -46,14 +50,28 @@ class Column:
     decimal: str = ""
 
 
-@dataclass(kw_only=True)
-class Draft:
-    """`tokens`, of shape (markers, individuals), holds the numbers that `codebook` gave the calls."""
+@dataclass(frozen=True, kw_only=True)
+class MarkerMap:
+    """A map as a file of its own states it."""
 
     name: str
     markers: Sequence[str]
     chromosomes: Sequence[str]
-    positions_cm: Floats | None
+    positions_cm: Floats | None = None
+    positions_mb: Floats | None = None
+
+
+@dataclass(kw_only=True)
+class Draft:
+    """`tokens`, of shape (markers, individuals), holds the numbers that `codebook` gave the calls.
+
+    Where the map is in another file, `chromosomes` is empty until that is read.
+    """
+
+    name: str
+    markers: Sequence[str]
+    chromosomes: Sequence[str] = ()
+    positions_cm: Floats | None = None
     codebook: Codebook
     tokens: Array
     notes: Notes
@@ -76,6 +94,18 @@ class Draft:
     direction: Sequence[str] | None = None
     positions_mb: Floats | None = None
     parents: tuple[str, ...] | None = None
+    joins_by_order: bool = False  # whether the format has no IDs as a rule
+
+    def with_markers(self, rows: Ints) -> Self:
+        return replace(
+            self,
+            markers=[self.markers[row] for row in rows],
+            chromosomes=[self.chromosomes[row] for row in rows] if self.chromosomes else (),
+            positions_cm=None if self.positions_cm is None else self.positions_cm[rows],
+            positions_mb=None if self.positions_mb is None else self.positions_mb[rows],
+            tokens=self.tokens[rows],
+            marker_lines=[self.marker_lines[row] for row in rows] if self.marker_lines else (),
+        )
 
     @property
     def missing(self) -> frozenset[str]:
@@ -116,6 +146,16 @@ class Draft:
         who = f"individual {self.ids[individual] if self.ids else individual + 1}"
         lines = self.individual_lines[individual : individual + 1] or self.marker_lines[marker : marker + 1]
         return ", ".join([self.name, *(f"line {line}" for line in lines), f"marker {self.markers[marker]}", who])
+
+
+def without_remarks(table: Table, notes: Notes) -> int:
+    """The number of columns before any last ones that are headed as remarks, or not at all."""
+    last = len(table.header)
+    while last > 1 and re.fullmatch(f"({_REMARKS})?", table.header[last - 1], re.IGNORECASE):
+        last -= 1
+    if last < len(table.header):
+        notes.info(f"Left out the remarks at the end of each row of {table.name}.")
+    return last
 
 
 def positions(cells: Sequence[str], markers: Sequence[str], where: str, decimal: str) -> Floats:

@@ -15,17 +15,25 @@ _BY_PARENT = (
 _FROM_R = 'Load it in R, and write the cross with R/qtl: write.cross(cross, "csv").'
 
 _BY_TEXT = {
-    r"\A##fileformat=VCF|^#CHROM\s+POS\s": f"a VCF file. {_BY_PARENT}",
-    r"\Ars#?[\s,]+alleles[\s,]+chrom": f"a HapMap file. {_BY_PARENT}",
-    r"^data type\s+(f2|f3|ri)\b": f"a MapMaker raw file. {_VIA_RQTL.format(format='mm')}",
-    r"^\s*popt\s*=": f"a JoinMap or MapQTL locus file. {_VIA_RQTL.format(format='mapqtl')}",
-    r"^#FileID\b|-filetype\s+Rcross": f"a QTL Cartographer file. {_VIA_RQTL.format(format='qtlcart')}",
     r"^\{pMMQTX|^\{pdat\b": f"a Map Manager QTX file. {_VIA_RQTL.format(format='qtx')}",
+    r"^data type\s+outcross": "a OneMap file of an outcross, and only crosses of two inbred strains can be analysed.",
+    r"\A# fjFile\b": f"a Flapjack file. {_BY_PARENT}",
+    r"\A\[Header\]\W*\n\W*GSGT": f"an Illumina GenomeStudio report. {_BY_PARENT}",
+    r"\A<(Marker|Numeric)>": "one of TASSEL's own. Export it as HapMap or VCF.",
+    r"^\*OrderInfo:": "MapMaker's .maps file. Give the .raw file, and a table of its map with --map.",
+    r"-filetype\s+(Rmap\.out|map\.inp)": "a QTL Cartographer map. Give the cross, and this file with --map.",
+    r"^\s*ntrt\s*=": "MapQTL's file of traits. Give the .loc file, and this one with --pheno-file.",
 }
 _BY_SUFFIX = {
-    ".bcf": f"a BCF file. {_BY_PARENT}",
+    ".bcf": "a BCF file. Convert it to VCF: bcftools view.",
+    ".bgen": "a BGEN file. Convert it to VCF.",
+    ".gds": "a GDS file. Convert it to VCF.",
+    ".bip": f"a QTL IciMapping file. {_BY_PARENT}",
+    ".qdf": f"a QGene file. {_BY_PARENT}",
     ".qtx": f"a Map Manager QTX file. {_VIA_RQTL.format(format='qtx')}",
-    **dict.fromkeys((".ped", ".tped", ".bed", ".bim", ".fam", ".pgen"), f"a PLINK file. {_BY_PARENT}"),
+    **dict.fromkeys(
+        (".ped", ".tped", ".bed", ".bim", ".fam", ".pgen"), "a PLINK file. Convert it to VCF: plink --recode vcf."
+    ),
     **dict.fromkeys((".rdata", ".rda", ".rds"), f"a file of R's own. {_FROM_R}"),
 }
 

@@ -5,7 +5,7 @@ import re
 from scanfit.io.source import Source
 from scanfit.io.table import Table
 from scanfit.qtl.cross import AA, AB, BB
-from scanfit.qtl.reading.draft import Codebook, Draft, positions, stack
+from scanfit.qtl.reading.draft import Codebook, Draft, positions, stack, without_remarks
 from scanfit.qtl.reading.physical import megabases
 from scanfit.runtime.errors import InputError, Notes
 
@@ -26,8 +26,9 @@ def read_geno(source: Source, notes: Notes) -> Draft:
     if header[:2] != ["chr", "locus"] or "cm" not in header:
         raise InputError(f"{source.name}, line {table.header_line}: the columns must begin Chr, Locus, cM.")
     first = 4 if "mb" in header else 3
+    last = max(without_remarks(table, notes), first)
     codebook = Codebook(source.name)
-    rows = [(line, cells[:first], codebook.encode(cells[first:])) for line, cells in table]
+    rows = [(line, cells[:first], codebook.encode(cells[first:last])) for line, cells in table]
     markers = [head[1] for _, head, _ in rows]
     cells_cm = [head[header.index("cm")] for _, head, _ in rows]
     cells_mb = [head[header.index("mb")] for _, head, _ in rows] if "mb" in header else []
@@ -39,9 +40,9 @@ def read_geno(source: Source, notes: Notes) -> Draft:
         chromosomes=[head[0] for _, head, _ in rows],
         positions_cm=positions(cells_cm, markers, source.name, table.decimal),
         codebook=codebook,
-        tokens=stack([calls for *_, calls in rows], len(table.header) - first),
+        tokens=stack([calls for *_, calls in rows], last - first),
         notes=notes,
-        ids=table.header[first:],
+        ids=table.header[first:last],
         marker_lines=[line for line, *_ in rows],
         cross_type=None if kind == "riset" else kind,
         likely_inbred="risib",

@@ -17,7 +17,7 @@ from scanfit.qtl.reading.cross_types import cross_type_name
 from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack
 from scanfit.qtl.reading.physical import megabases, physical_unit
 from scanfit.qtl.reading.qtl2_control import Control
-from scanfit.qtl.reading.traits import counts_rows, join_table
+from scanfit.qtl.reading.traits import counts_rows, keyed_table
 from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, counted, listing
 
@@ -98,8 +98,10 @@ def read_control(source: Source, fetch: Callable[[str], Source], notes: Notes) -
 
 
 def _joined(control: Control, name: str, draft: Draft, present: Collection[str], transposed: bool) -> dict[str, Column]:
-    table = control.table(name)
-    return join_table(table, draft.ids or [], present, draft.notes, id_name=draft.id_heading, transposed=transposed)
+    ids = draft.ids or []
+    table = keyed_table(control.table(name), ids, draft.notes, id_name=draft.id_heading, transposed=transposed)
+    require_unique([name for name in table.ids if name], "individual's ID", table.name)
+    return table.joined(ids, present, draft.notes)
 
 
 def _x_chromosomes(control: Control, chromosomes: Collection[str], notes: Notes) -> tuple[str, ...]:

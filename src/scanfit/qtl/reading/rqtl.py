@@ -5,9 +5,10 @@ from itertools import chain, islice
 
 from scanfit.io.numbers import MISSING, number
 from scanfit.io.table import Table, require_unique
-from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack
-from scanfit.runtime.errors import InputError, Notes
+from scanfit.qtl.reading.draft import Codebook, Column, Draft, positions, stack, without_remarks
+from scanfit.runtime.errors import InputError, Notes, listing
 
+_ROWS_TO_JUDGE = 50  # whether a column holds calls
 _LAYOUT = (
     "In R/qtl's layout, row 1 names the traits and then the markers, and row 2 is blank under the "
     "traits and gives each marker's chromosome (or the same with rows and columns swapped)."
@@ -34,6 +35,20 @@ def _holds_positions(under_traits: Sequence[str], under_markers: Sequence[str], 
     return all(cell in MISSING for cell in under_traits) and numeric == len(under_markers)
 
 
+def _end_of_markers(table: Table, chromosomes: Sequence[str], first: int) -> int:
+    """Last columns with no chromosome are remarks or traits; but one that holds calls is a marker that lacks it."""
+    last = 1 + max(i for i, name in enumerate(chromosomes) if name not in MISSING)
+    if last == len(chromosomes):
+        return last
+    rows = [cells for _, cells in islice(table, 2, 2 + _ROWS_TO_JUDGE)]
+    codes = {cell for cells in rows for cell in cells[first:last]}
+    for column in reversed(range(last, len(chromosomes))):
+        own = [cells[column] for cells in rows if cells[column] not in MISSING]
+        if 2 * len(own) > len(rows) and codes.issuperset(own):
+            return column + 1
+    return last
+
+
 def _markers_in_columns(table: Table, skip: int, notes: Notes) -> Draft:
     table.require_no_totals()
     rows = iter(table)
@@ -41,25 +56,30 @@ def _markers_in_columns(table: Table, skip: int, notes: Notes) -> Draft:
     first = next((i for i in range(skip, len(chromosomes)) if chromosomes[i] not in MISSING), None)
     if first is None:
         raise InputError(f"{table.name}, line {line}: no chromosome is given. {_LAYOUT}")
-    names, markers = table.header[skip:first], table.header[first:]
+    last = _end_of_markers(table, chromosomes, first)
+    trailing = [i for i in range(last, len(chromosomes)) if table.header[i]]
+    if last < len(chromosomes):
+        shown = listing(f"'{name}'" if name else "one with no name" for name in table.header[last:])
+        notes.info(f"The last columns have no chromosome and no calls, so they are not markers: {shown}.")
+    names, markers = table.header[skip:first] + [table.header[i] for i in trailing], table.header[first:last]
     require_unique(names, "trait name", table.name)
     line, third = next(rows)
     positions_cm = None
-    if _holds_positions(third[skip:first], third[first:], table.decimal):
-        positions_cm = positions(third[first:], markers, f"{table.name}, line {line}", table.decimal)
+    if _holds_positions(third[skip:first], third[first:last], table.decimal):
+        positions_cm = positions(third[first:last], markers, f"{table.name}, line {line}", table.decimal)
     else:
         rows = chain([(line, third)], rows)
     codebook = Codebook(table.name)
     lines, traits, calls = [], [], []
     for line, cells in rows:
         lines.append(line)
-        traits.append(cells[skip:first])
-        calls.append(codebook.encode(cells[first:]))
+        traits.append(cells[skip:first] + [cells[i] for i in trailing])
+        calls.append(codebook.encode(cells[first:last]))
     columns = zip(names, zip(*traits, strict=True), strict=False)
     return Draft(
         name=table.name,
         markers=markers,
-        chromosomes=chromosomes[first:],
+        chromosomes=chromosomes[first:last],
         positions_cm=positions_cm,
         codebook=codebook,
         tokens=stack(calls, len(markers)).T,
@@ -73,7 +93,9 @@ def _markers_in_rows(table: Table, skip: int, notes: Notes) -> Draft:
     codebook = Codebook(table.name)
     heads: list[list[str]] = []
     traits, lines, calls = [], [], []
-    for line, cells in chain([(table.header_line, table.header)], table):
+    last = without_remarks(table, notes) if table.header[-1] else len(table.header)  # a trait may be missing there
+    for line, whole_row in chain([(table.header_line, table.header)], table):
+        cells = whole_row[: max(last, skip + 2)]
         if cells[skip + 1] in MISSING and not heads:
             traits.append((line, cells[skip:]))
         else:

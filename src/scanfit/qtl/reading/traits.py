@@ -1,14 +1,15 @@
 """Trait columns: joined to the individuals by ID, then split into numbers and text."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scanfit.io.dialect import BOTH
 from scanfit.io.numbers import MISSING, number
 from scanfit.io.table import Table, require_unique
-from scanfit.qtl.cross import Traits
+from scanfit.qtl.cross import LINE_HEADING, Traits
 from scanfit.qtl.reading.draft import Column
 from scanfit.qtl.reading.missing import MissingValues
 from scanfit.runtime.errors import InputError, Notes, counted, listing
@@ -32,16 +33,45 @@ def counts_rows(cells: Sequence[str]) -> bool:
     return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
 
 
-def join_table(
-    table: Table,
-    ids: Sequence[str],
-    present: Collection[str],
-    notes: Notes,
-    *,
-    id_name: str | None = "id",
-    transposed: bool | None = None,
-) -> dict[str, Column]:
-    """The table's columns in the order of `ids`, which have the heading `id_name` among the genotypes.
+@dataclass(frozen=True, kw_only=True)
+class KeyedTable:
+    """A table's columns in its own order, and the ID of each of its rows."""
+
+    name: str
+    ids: Sequence[str]
+    columns: dict[str, Column]
+
+    @property
+    def has_replicates(self) -> bool:
+        named = [name for name in self.ids if name]
+        return len(set(named)) < len(named)
+
+    def require_one_row_each(self, ids: Sequence[str]) -> None:
+        try:
+            require_unique([name for name in ids if name], "individual's ID", self.name)
+        except InputError as error:
+            raise InputError(f"{error} If they are replicates, average them with --replicates mean.") from None
+
+    def joined(self, ids: Sequence[str], present: Collection[str], notes: Notes) -> dict[str, Column]:
+        """The columns in the order of `ids`."""
+        self.require_one_row_each(self.ids)
+        order = match_ids(ids, self.ids, self.name, notes)
+        joined = {}
+        lines: dict[int, list[int]] = {}  # most columns share theirs
+        for name, column in self.columns.items():
+            if name in present:
+                notes.warn(f"The column '{name}' of {self.name} replaces the one of that name read before.")
+            if id(column.lines) not in lines:
+                lines[id(column.lines)] = [column.lines[i] if i >= 0 else 0 for i in order if column.lines]
+            cells = [column.cells[i] if i >= 0 else "" for i in order]
+            joined[name] = replace(column, cells=cells, lines=lines[id(column.lines)])
+        return joined
+
+
+def keyed_table(
+    table: Table, ids: Sequence[str], notes: Notes, *, id_name: str | None = "id", transposed: bool | None = None
+) -> KeyedTable:
+    """`ids` are the genotyped individuals', and have the heading `id_name` there.
 
     A qtl2 table says whether it is `transposed`, and has its IDs first. In any other, both are found from the IDs.
     """
@@ -56,27 +86,30 @@ def join_table(
         key = _first_key(columns, ids, id_name, table.name, notes)
     theirs = columns[key][1:]
     require_unique([column[0] for column in columns], "trait name", table.name)
-    order = match_ids(ids, theirs, table.name, notes)
-    row_lines = [lines[i + 1] if i >= 0 else 0 for i in order] if upright else []
-    joined = {}
-    for index, column in enumerate(columns):
-        if index == key or not column[0]:
-            continue
-        if column[0] in present:
-            notes.warn(f"The column '{column[0]}' of {table.name} replaces the one of that name read before.")
-        cells = [column[i + 1] if i >= 0 else "" for i in order]
-        joined[column[0]] = Column(cells, table.name, row_lines or [lines[index]] * len(ids), table.decimal)
-    return joined
+    row_lines = lines[1:]
+    named = {
+        column[0]: Column(column[1:], table.name, row_lines if upright else [lines[index]] * len(theirs), table.decimal)
+        for index, column in enumerate(columns)
+        if index != key and column[0]
+    }
+    return KeyedTable(name=table.name, ids=theirs, columns=named)
 
 
 def _likeliest_key(
     headings: Sequence[str], column: Callable[[int], Sequence[str]], ids: Sequence[str], id_name: str | None
 ) -> int:
-    """The column with the genotypes' heading for IDs, or with "id"; or else the first that has a heading or IDs."""
+    """The column with the genotypes' heading for IDs, or with "id"; or else the first that has a heading or IDs.
+
+    A field book may begin with the site or the plot, and name the line further on.
+    """
     lowered = [heading.lower() for heading in headings]
     for name in ((id_name or "id").lower(), "id"):
         if name in lowered:
             return lowered.index(name)
+    lines = [key for key, heading in enumerate(lowered) if re.fullmatch(LINE_HEADING, heading)]
+    # Numbered plots match numbered lines by chance.
+    if lines and _in_common(column(lines[0]), ids) > (0 if "plot" in lowered[0] else _in_common(column(0), ids)):
+        return lines[0]
     if headings[0] or len(headings) < 2:
         return 0
     return max((1, 0), key=lambda key: _in_common(column(key), ids))
@@ -168,13 +201,11 @@ def without_missing(traits: Traits, missing: MissingValues, n_individuals: int) 
 
 def merged_traits(old: Traits, new: Traits) -> Traits:
     """`new`, after those columns of `old` that it does not replace."""
-    replaced = {*new.names, *new.text_names}
-    numeric = [i for i, name in enumerate(old.names) if name not in replaced]
-    text = [i for i, name in enumerate(old.text_names) if name not in replaced]
+    old = old.without({*new.names, *new.text_names})
     return Traits(
-        names=tuple(old.names[i] for i in numeric) + new.names,
-        values=np.vstack([old.values[numeric], new.values]),
-        text_names=tuple(old.text_names[i] for i in text) + new.text_names,
-        texts=np.vstack([old.texts[text], new.texts]),
-        text_origins=tuple(old.text_origins[i] for i in text) + new.text_origins,
+        names=old.names + new.names,
+        values=np.vstack([old.values, new.values]),
+        text_names=old.text_names + new.text_names,
+        texts=np.vstack([old.texts, new.texts]),
+        text_origins=old.text_origins + new.text_origins,
     )
