@@ -1,0 +1,1 @@
+"""An SBML model as equations, initial values and events."""
