@@ -59,7 +59,7 @@ def assembled(file: ProblemFile, times: Mapping[str, Floats], *, measured: bool)
     observables = file.observables
     by_likelihood = file.weights == STATED
     inputs = [own.inputs for own in experiments.values()]
-    return Problem(
+    problem = Problem(
         origin=Origin(
             at=file.at,
             contents=(file.contents, experiments, inputs),
@@ -90,6 +90,7 @@ def assembled(file: ProblemFile, times: Mapping[str, Floats], *, measured: bool)
         weights=file.weights,
         weighted_by_sigmas=file.weights == "none" and all(own.noise for own in observables.values()),
     )
+    return file.sbml.completed(problem, times.values()) if file.sbml else problem
 
 
 class _Layout:

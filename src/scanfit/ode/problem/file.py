@@ -42,7 +42,7 @@ _TABLES = (
     "fit",
 )
 _EVENTS = ("doses", "events")
-_SECTIONS = (*_TABLES, *_EVENTS, "steady_state")
+_SECTIONS = (*_TABLES, *_EVENTS, "steady_state", "sbml")
 _QUANTITY_KEYS = ("min", "max", "guess", "scale", "prior")
 _EXPERIMENT_KEYS = ("constants", "initial", "initial_time", "file", *_EVENTS, "steady_state")
 
@@ -68,6 +68,12 @@ class ProblemFile(Settings):
             contents.pop("equations") if callable(contents.get("equations")) else None
         )
         sections = {name: self.table(contents.get(name, {}), (), name) for name in _TABLES}
+        self.sbml = None
+        if "sbml" in contents:
+            from scanfit.ode.problem.sbml.sections import include
+
+            self.sbml = include(self, sections, notes)
+            sections = self.sbml.sections
         fit = self.table(sections["fit"], ("weights", "constraints", *NOISE_KEYS), "fit")
         equations = first_order(sections["equations"], self)
         state_names = list(sections["states"] if self.function else equations)

@@ -83,6 +83,8 @@ class Formulas:
 
     def term(self, text: Any, *keys: str, local: Mapping[str, Term] | None = None) -> Term:
         """`local` gives a meaning to names that have no other."""
+        if isinstance(text, Term):  # of an SBML model
+            return text
         if not isinstance(text, str):
             return number_term(self.settings.number(text, *keys))
         where = self.settings.at(*keys)
