@@ -1,5 +1,6 @@
 """From what the user names to a checked problem with its measurements."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,8 +19,20 @@ from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import InputError, Notes, counted, listing
 
 
+def is_petab(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith((".yaml", ".yml"))
+
+
 def load(source: Any, data: Any, notes: Notes) -> tuple[Problem, Data]:
-    """`source` is a problem file, or a mapping with its structure. `data`, unless None, stand in for its own."""
+    """`source` is a problem file, a mapping with its structure, or PEtab's YAML file.
+
+    `data`, unless None, stand in for its own.
+    """
+    if is_petab(source):
+        from scanfit.ode.problem.petab.reading import read_petab
+
+        read = read_petab(source, data, notes)
+        return read.problem, read.data
     return _with_data(ProblemFile(source, data, notes))
 
 
@@ -60,6 +73,8 @@ class Setting:
 
 def load_setting(source: Any, times: Floats | None, has_positions: bool, notes: Notes) -> Setting:
     """With `times`, which are in order, the measurements are not needed."""
+    if is_petab(source):
+        return _petab_setting(*load(source, None, notes), times, has_positions)
     file = ProblemFile(source, None, notes, for_fitting=times is None)
     if file.kind == BOUNDARY_VALUE:
         raise InputError("A boundary-value problem cannot be integrated. The result of its fit holds its solution.")
@@ -88,6 +103,24 @@ def load_setting(source: Any, times: Floats | None, has_positions: bool, notes: 
         noises={column: own.noise for column, own in named.items()},
         columns=file.columns.in_data | rows,
         experiment_name=str(file.tables.section.get("experiment", "experiment")),
+    )
+
+
+def _petab_setting(problem: Problem, data: Data, times: Floats | None, has_positions: bool) -> Setting:
+    """It always has its data, since they give the placeholders their values."""
+    if has_positions:
+        raise InputError("Positions need a PDE, and a PEtab problem is none.")
+    if times is not None and times[0] < data.initial_times.max():
+        raise InputError(f"The times must go on from the initial time, {data.initial_times.max():g}.")
+    measured = {name: np.unique(data.times[data.experiment == e]) for e, name in enumerate(data.experiments)}
+    return Setting(
+        problem=problem,
+        data=data,
+        times=measured if times is None else dict.fromkeys(measured, times),
+        observed={name: own.term for name, own in problem.observables.items()},
+        noises={name: own.noise for name, own in problem.observables.items()},
+        columns={},
+        experiment_name="experiment",
     )
 
 
