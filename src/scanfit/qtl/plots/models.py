@@ -1,6 +1,7 @@
 """Pictures of a multi-locus model: LOD profiles, effects and interactions."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from scanfit.qtl.commands.search import SearchResult
 from scanfit.qtl.commands.stepwise import StepwiseResult
 from scanfit.qtl.models.profiles import Profiles
 from scanfit.qtl.models.regression import Means
+from scanfit.qtl.plots.labels import wrapped
 from scanfit.qtl.plots.scans import draw_threshold
 
 _MOST_COLUMNS = 6
@@ -21,22 +23,33 @@ _MOST_JOINED = 3  # genotypes; more are the groups on X, which have no order
 
 @draws(FitResult)
 def draw_fit(figure: Figure, result: FitResult) -> None:
-    _draw_model(figure, result, None)
+    _draw_model(figure, result, _profiles(result, None))
 
 
 @draws(SearchResult)
 def draw_search(figure: Figure, result: SearchResult) -> None:
-    _draw_model(figure, result, result.profiles, result.threshold() if len(result.maxima) else None)
+    _draw_model(figure, result, _profiles(result, result.profiles), result.threshold() if len(result.maxima) else None)
 
 
 @draws(StepwiseResult)
 def draw_stepwise(figure: Figure, result: StepwiseResult) -> None:
-    _draw_model(figure, result, result.profiles)
+    _draw_model(figure, result, _profiles(result, result.profiles))
+
+
+def _profiles(result: FitResult, whole: Profiles | None) -> Profiles | None:
+    """The LOD that each locus adds to the others. An older file has at most the `whole` model's LOD."""
+    if support := result.support:
+        return Profiles(locus=support.locus, positions_cm=support.positions_cm, lod=support.gain)
+    if whole is None:
+        return None
+    return replace(whole, lod=whole.lod - (result.lod - result.drop_one.lod[whole.locus - 1]))
 
 
 def _draw_model(figure: Figure, result: FitResult, profiles: Profiles | None, threshold: float | None = None) -> None:
+    """The `threshold` is the whole model's, so it bears on a profile only if there is one locus."""
     n_loci, n_pairs = len(result.chromosomes), len(result.interactions)
-    figure.suptitle(f"{result.trait}: LOD {result.lod:.2f}" if n_loci else f"{result.trait}: no locus")
+    title = f"{result.trait}: LOD {result.lod:.2f}" if n_loci else f"{result.trait}: no locus"
+    figure.suptitle(title if threshold is None else f"{title}; its 5% threshold is {threshold:.2f}")
     if not n_loci:
         return
     columns = min(max(n_loci, n_pairs), _MOST_COLUMNS)
@@ -52,17 +65,11 @@ def _draw_model(figure: Figure, result: FitResult, profiles: Profiles | None, th
     ]
     if profiles is not None:
         for j, axes in enumerate(panels.pop(0)):
-            own = profiles.locus == j + 1
-            axes.plot(profiles.positions_cm[own], profiles.lod[own])
-            axes.plot(result.positions_cm[j], result.lod, "o", color="C1", markersize=5)
-            axes.set(
-                title=f"Locus {j + 1}",
-                xlabel=f"Chromosome {result.chromosomes[j]} (cM)",
-                ylabel="" if j % columns else "LOD of the model",
-            )
-            if threshold is not None:
+            _draw_profile(axes, result, profiles, j)
+            axes.set_ylabel("" if j % columns else "LOD that the locus adds")
+            if threshold is not None and n_loci == 1:
                 draw_threshold(axes, threshold)
-                axes.get_legend().set_visible(j == 0)  # type: ignore[union-attr]
+        axes.set_ylim(0, None)
     means = result.means
     for band, paired in zip(panels, (False, True), strict=False):
         terms = dict.fromkeys(
@@ -71,6 +78,18 @@ def _draw_model(figure: Figure, result: FitResult, profiles: Profiles | None, th
         for j, (axes, term) in enumerate(zip(band, terms, strict=False)):
             _draw_means(axes, means, term)
             axes.set_ylabel("" if j % columns else f"{result.trait}, mean and SE")
+
+
+def _draw_profile(axes: Axes, result: FitResult, profiles: Profiles, j: int) -> None:
+    own = profiles.locus == j + 1
+    axes.plot(profiles.positions_cm[own], profiles.lod[own])
+    axes.plot(result.positions_cm[j], result.drop_one.lod[j], "o", color="C1", markersize=5)
+    title = f"Locus {j + 1}"
+    if result.support and result.details:
+        axes.axvspan(result.support.low_cm[j], result.support.high_cm[j], color="C0", alpha=0.12, linewidth=0)
+        title += f", near {result.details.marker[j]}"
+    axes.set_title(wrapped(title), fontsize=10)
+    axes.set_xlabel(wrapped(f"Chromosome {result.chromosomes[j]} (cM)"))
 
 
 def _panels(band: SubFigure, rows: int, columns: int, count: int) -> list[Axes]:
@@ -98,6 +117,6 @@ def _draw_means(axes: Axes, means: Means, term: str) -> None:
         )
     first, _, second = term.partition(":") if lines != [""] else (term, "", "")
     axes.set_xticks(range(len(genotypes)), genotypes, fontsize=8 if len(genotypes) <= _MOST_JOINED else 6)
-    axes.set(xlabel=first, xlim=(-0.4, len(genotypes) - 0.6))
+    axes.set(xlabel=wrapped(first), xlim=(-0.4, len(genotypes) - 0.6))
     if second:
-        axes.legend(title=second, frameon=False, fontsize=7, title_fontsize=8)
+        axes.legend(title=wrapped(second), frameon=False, fontsize=7, title_fontsize=8)

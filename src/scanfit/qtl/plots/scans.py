@@ -1,25 +1,31 @@
 """Pictures along the genome: LOD curves, the pair heat map, peaks of many traits, and call quality."""
 
+import json
 from itertools import pairwise
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from scanfit.io.result import draws
+from scanfit.qtl import significance
 from scanfit.qtl.commands.scan import ScanResult
 from scanfit.qtl.commands.scan2 import Scan2Result
 from scanfit.qtl.commands.scan_traits import TraitsResult
 from scanfit.qtl.commands.summary import DISTORTION_LEVEL, SummaryResult
 from scanfit.qtl.genetics.genome import boundaries
+from scanfit.qtl.plots.labels import short_names
 from scanfit.runtime.arrays import Array, Floats
 
 _MOST_PIXELS = 700
 MOST_NAMED_TRAITS = 30  # whose names fit beside the picture
 _AXIS_CHARACTERS = 110  # that fit side by side along the genome, at the size of its labels
 _AXIS_LINES = 60  # that fit one above the other, or turned upright
-_LONGEST_LABEL = 20  # characters; longer ones would take the room of the picture
+_DARK_ENOUGH = ListedColormap(colormaps["plasma"](np.linspace(0.8, 0, 200)))  # yellow dots would fade beside grey ones
+_SMALLEST_SCALE = 0.5  # LOD, from one end of a colour bar to the other
 
 
 class GenomeAxis:
@@ -38,14 +44,14 @@ class GenomeAxis:
         if len(self.spans) == 1:
             axis.set_label_text(f"Position on chromosome {self.names[0]} (cM)")
         else:
-            self._label_chromosomes(axis)
+            labels, pattern = short_names(self.names)
+            self._label_chromosomes(axis, labels)
             axis.set_tick_params(length=0)
-            axis.set_label_text("Chromosome")
+            axis.set_label_text(f"Chromosome {pattern}".strip())
 
-    def _label_chromosomes(self, axis: Axis) -> None:
+    def _label_chromosomes(self, axis: Axis, labels: list[str]) -> None:
         """Turn the names upright if they would overprint, and leave out those that still would."""
         centres = np.array([(low + high) / 2 for low, high in self.ends])
-        labels = [name if len(name) <= _LONGEST_LABEL else f"…{name[1 - _LONGEST_LABEL :]}" for name in self.names]
         length = self.x[-1] - self.x[0]
         widths = np.array([len(label) for label in labels]) * length / _AXIS_CHARACTERS
         horizontal = axis.axis_name == "x"  # type: ignore[attr-defined]
@@ -56,6 +62,10 @@ class GenomeAxis:
                 shown.append(number)
         rotation = 90 if horizontal and not side_by_side else 0
         axis.set_ticks(centres[shown], [labels[number] for number in shown], fontsize=8, rotation=rotation)
+
+    def mark(self, axes: Axes, points: Array) -> None:
+        """A tick at the foot for each of these grid points."""
+        axes.vlines(self.x[points], 0, 0.015, color="0.3", linewidth=0.5, transform=axes.get_xaxis_transform())
 
     def decorate(self, axes: Axes) -> None:
         for low, high in self.ends[1::2]:
@@ -81,12 +91,28 @@ def draw_scan(figure: Figure, result: ScanResult) -> None:
             linewidth=1.3,
             marker="." if span.stop - span.start == 1 else "",
         )
-    markers = genome.x[result.markers != ""]
-    axes.vlines(markers, 0, 0.015, color="0.3", linewidth=0.5, transform=axes.get_xaxis_transform())
-    if len(result.maxima):
+    genome.mark(axes, result.markers != "")
+    if result.part_maxima:
+        _draw_part_thresholds(axes, genome, result)
+    elif len(result.maxima):
         draw_threshold(axes, result.threshold())
     genome.decorate(axes)
     axes.set(ylabel="LOD", title=f"One-locus scan of {result.trait}", ylim=(0, None))
+
+
+def _draw_part_thresholds(axes: Axes, genome: GenomeAxis, result: ScanResult) -> None:
+    """Each chromosome has the line that holds for it."""
+    parts = result.part_maxima
+    assert parts is not None
+    on_x = np.isin(genome.names, parts.x_chromosomes)
+    for is_x, name, colour in ((False, "the autosomes", "C3"), (True, "X", "C1")):
+        level = parts.threshold(significance.LEVEL, is_x)
+        changes = np.flatnonzero(np.diff(np.concatenate([[False], on_x == is_x, [False]])))
+        low = [genome.ends[first][0] - genome.gap / 2 for first in changes[::2]]
+        high = [genome.ends[stop - 1][1] + genome.gap / 2 for stop in changes[1::2]]
+        label = f"5% threshold of {name}, {level:.2f}"
+        axes.hlines([level] * len(low), low, high, color=colour, linestyle="--", linewidth=1, label=label)
+    axes.legend(frameon=False, fontsize=8)
 
 
 @draws(Scan2Result)
@@ -128,23 +154,47 @@ def draw_traits(figure: Figure, result: TraitsResult) -> None:
     axes = figure.subplots()
     genome = GenomeAxis(result.chromosomes, result.positions_cm)
     peaks = result.peak_table
-    order = np.argsort(peaks.lod)
     few = len(result.traits) <= MOST_NAMED_TRAITS
-    x, y = genome.x[peaks.point[order]], peaks.trait[order] + 1
+    x, y, size = genome.x[peaks.point], peaks.trait + 1, 40 if few else 6
+    min_lod = json.loads(result.provenance.options)["min_lod"]
+    if result.provenance.seed is not None:  # there were permutations
+        stands_out = peaks.p <= significance.LEVEL
+        labels = "Significant: p ≤ 0.05 for its trait", "Not significant"
+    else:
+        stands_out = peaks.lod >= min_lod
+        labels = f"LOD of {min_lod:g} or more; untested, without permutations", "Lower"
+    order = np.argsort(peaks.lod)
+    order = order[stands_out[order]]
     dots = axes.scatter(
-        x,
-        y,
+        x[order],
+        y[order],
         c=peaks.lod[order],
-        s=30 if few else 5,
-        cmap="viridis_r",
+        s=size,
+        cmap=_DARK_ENOUGH,
         linewidths=0,
-        vmax=np.quantile(peaks.lod, 0.99),
+        zorder=3,
+        label=f"{labels[0]} ({len(order):,})",
     )
-    figure.colorbar(dots, ax=axes, label="LOD", extend="max", pad=0.02)
+    rest = ~stands_out
+    axes.scatter(
+        x[rest],
+        y[rest],
+        color="0.7",
+        s=size / 3,
+        marker="x" if few else ".",
+        linewidths=0.8 if few else 0,
+        label=f"{labels[1]} ({rest.sum():,})",
+    )
+    if len(order):
+        low, high = np.quantile(peaks.lod[order], [0, 0.99])
+        dots.set_clim(low, max(high, low + _SMALLEST_SCALE))
+        figure.colorbar(dots, ax=axes, label="LOD", extend="max", pad=0.02)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8, markerscale=1 if few else 3)
     if few:
         axes.set_yticks(range(1, len(result.traits) + 1), result.traits, fontsize=8)
     genome.decorate(axes)
-    axes.set(ylabel="Trait", title="Peaks", ylim=(len(result.traits) + 0.7, 0.3))
+    title = f"Each trait's highest peak, and its others from LOD {min_lod:g} up"
+    axes.set(ylabel="Trait", title=title, ylim=(len(result.traits) + 0.7, 0.3))
 
 
 @draws(SummaryResult)
