@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING
 from scanfit.runtime.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from scanfit.qtl.commands.effects import EffectsResult, effects
     from scanfit.qtl.commands.fit import FitResult, fit
     from scanfit.qtl.commands.prepare import Probabilities, genotype_probabilities, prepare
     from scanfit.qtl.commands.scan import ScanResult, scan
@@ -43,6 +44,7 @@ else:
 __all__ = [
     "Cross",
     "Design",
+    "EffectsResult",
     "FitResult",
     "Grid",
     "Locus",
@@ -57,6 +59,7 @@ __all__ = [
     "SummaryResult",
     "TraitsResult",
     "cross_from_arrays",
+    "effects",
     "fit",
     "genotype_probabilities",
     "line_means",

@@ -1,7 +1,7 @@
 """`scanfit qtl`."""
 
 from scanfit.cli.common import command_group
-from scanfit.cli.qtl import crosses, models, scans
+from scanfit.cli.qtl import crosses, effects, models, scans
 
 app = command_group("Map quantitative trait loci in experimental crosses.")
 
@@ -13,4 +13,5 @@ app.command()(scans.scan2)
 app.command()(models.search)
 app.command()(models.fit)
 app.command()(models.stepwise)
+app.command()(effects.effects)
 app.command()(crosses.simulate)

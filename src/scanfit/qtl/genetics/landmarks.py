@@ -20,6 +20,7 @@ class Landmarks:
         spans = [marker_rows(cross, part.name) for part in genome]
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         self.starts = np.cumsum([0, *map(len, genome)])
+        self.sex_linked = any(part.sex_linked for part in genome)
         self.names = np.array(cross.markers, object)[rows]
         self.markers_cm = cross.positions_cm[rows]
         self.markers_mb = None if cross.positions_mb is None else cross.positions_mb[rows]

@@ -7,7 +7,7 @@ import numpy as np
 
 from scanfit.io.output import Columns, text_table
 from scanfit.io.store import axes
-from scanfit.qtl.cross import INBRED, Cross
+from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.landmarks import Landmarks
 from scanfit.qtl.scanning.effects import DOMINANCE, EFFECT, Effects
 from scanfit.runtime.arrays import Array, Floats
@@ -87,7 +87,7 @@ def describe(cross: Cross, landmarks: Landmarks, places: Array, low: Array, high
         errors=effects.errors,
         percent=effects.percent,
         parents=parent_names(cross),
-        coding=coding_of(cross),
+        coding=coding_of(cross, landmarks.sex_linked),
         has_dominance=cross.cross_type == "f2",
         physical=physical,
     )
@@ -115,12 +115,12 @@ def _allele(homozygote: str) -> str | None:
     return homozygote[:half] if is_doubled else homozygote
 
 
-def coding_of(cross: Cross) -> str:
+def coding_of(cross: Cross, sex_linked: bool) -> str:
     aa, ab, bb = cross.genotype_names
-    if cross.cross_type == "bc":
-        return f"{ab} - {aa}"
-    additive = f"({bb} - {aa})/2"
-    return additive if cross.cross_type in INBRED else f"{additive}; dominance: {ab} - ({aa} + {bb})/2"
+    coding = f"{ab} - {aa}" if cross.cross_type == "bc" else f"({bb} - {aa})/2"
+    if cross.cross_type == "f2":
+        coding += f"; dominance: {ab} - ({aa} + {bb})/2"
+    return f"{coding}; on X, the difference between the two genotypes within a sex" if sex_linked else coding
 
 
 def table_text(columns: Columns, details: Details | None, most: int | None = None) -> str:
@@ -130,6 +130,6 @@ def table_text(columns: Columns, details: Details | None, most: int | None = Non
         return table
     first, second = details.parents
     return (
-        f"{table}\neffect: {details.coding}. raises: the parent, {first} or {second}, whose allele raises the trait. "
+        f"{table}\neffect: {details.coding}.\nraises: the parent, {first} or {second}, whose allele raises the trait. "
         "percent: of the variance."
     )
