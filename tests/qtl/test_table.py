@@ -171,6 +171,18 @@ def test_parents_are_named_by_the_genotype_codes(cross_type, codes, parents):
     assert parent_names(replace(awkward("bc"), cross_type=cross_type, genotype_names=codes)) == parents
 
 
+def test_each_of_many_searches_has_the_table_of_its_own():
+    cross = with_traits(awkward("bc"), flat=np.ones(120))
+    cross = replace(cross, positions_mb=cross.positions_cm / 2)
+    options = {"loci": 2, "interactions": "pairs", "method": "exhaustive", "drop": 1}
+    many = qtl.search_traits(cross, ["age", "flat", "y"], table=True, **options).table
+    alone = [(trait, row) for trait in ("age", "y") for row in qtl.search(cross, trait, **options).table]
+    for row, (trait, expected) in zip(many, alone, strict=True):
+        assert row["trait"] == trait and {key: row[key] for key in expected} == pytest.approx(expected)
+    with pytest.raises(InputError, match="table=True"):
+        qtl.search_traits(cross, ["y"], **options).table_to_csv("never.csv")
+
+
 @pytest.mark.parametrize(
     "command",
     [
@@ -178,6 +190,7 @@ def test_parents_are_named_by_the_genotype_codes(cross_type, codes, parents):
         "scan --pheno all",
         "fit --pheno y --at 2@12,9@15",
         "search --pheno y --loci 2",
+        "search --pheno all --loci 2",
         "stepwise --pheno y --penalties 2.7,2.6,1.2",
         "stepwise --pheno y --penalties 99,9,9",
     ],

@@ -59,7 +59,16 @@ def search(
         "gains": gains,
     }
     analyse_traits(
-        "search", source, pheno, covariates, output, loci=loci, perms=perms, for_one={"drop": drop}, **options
+        "search",
+        source,
+        pheno,
+        covariates,
+        output,
+        loci=loci,
+        perms=perms,
+        drop=drop,
+        for_many={"table": bool(output.table)},
+        **options,
     )
 
 

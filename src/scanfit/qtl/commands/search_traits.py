@@ -10,25 +10,28 @@ from scanfit.io.output import Columns, PathLike, records, text_table
 from scanfit.io.store import axes
 from scanfit.qtl import significance
 from scanfit.qtl.commands import verdicts
+from scanfit.qtl.commands.qtl_table import TabledResult
 from scanfit.qtl.commands.trait_rows import TraitRows, streaming
 from scanfit.qtl.cross import Cross
 from scanfit.qtl.genetics.genome import grid_table
 from scanfit.qtl.models.best import APART_CM, Query
 from scanfit.qtl.models.gains import TERMS
 from scanfit.qtl.models.many_traits import ManyTraitSearch, TraitModels
+from scanfit.qtl.models.trait_tables import TraitLoci, table_fields
 from scanfit.qtl.options import Design, Grid
+from scanfit.qtl.scanning.intervals import require_drop
 from scanfit.qtl.searching.wiring import Interactions, as_array, form_of
 from scanfit.qtl.setup.batch import Batch
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.checkpoint import resumed_seed
-from scanfit.runtime.errors import counted, listing
+from scanfit.runtime.errors import InputError, counted, listing
 from scanfit.runtime.run import Run
 
 _SPAN_TASKS = 64  # whose permutations' maxima are held before they are stored
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SearchTraitsResult(TraitRows):
+class SearchTraitsResult(TraitRows, TabledResult):
     """The best model of each of many traits.
 
     Attributes
@@ -50,6 +53,7 @@ class SearchTraitsResult(TraitRows):
     interactions: Ints = axes("interaction", "locus")
     best: TraitModels
     maxima: Floats | None = axes("trait", "permutation")
+    locus_table: TraitLoci | None = None
 
     @property
     def models(self) -> list[dict[str, Any]]:
@@ -105,6 +109,23 @@ class SearchTraitsResult(TraitRows):
             columns[f"threshold_{term}"] = best.gain_threshold[done, t]
             columns[f"p_{term}"] = best.gain_p[done, t]
         return columns
+
+    def _table(self) -> Columns:
+        if (loci := self.locus_table) is None:
+            raise InputError("This search made no table of QTL. Ask for it with --table, or table=True.")
+        return {
+            "trait": np.array(self.traits, object)[loci.trait],
+            "n": self.n[loci.trait],
+            "chr": self.chromosome_names[self.best.chromosome[self._done].ravel()],
+            "pos": self.best.position_cm[self._done].ravel(),
+            "lod": loci.lod,
+            "drop_low": loci.low_cm,
+            "drop_high": loci.high_cm,
+            **self._detail_columns(),
+        }
+
+    def _later_keys(self) -> dict[str, Any]:
+        return {"table": self.table} if self.locus_table else {}
 
     def _summary(self) -> dict[str, Any]:
         return self._framed(method=self.method, interactions=self.interactions, models=self.models)
@@ -163,6 +184,8 @@ def search_traits(
     min_distance: float = 5.0,
     effort: float | None = None,
     patience: float = 1.0,
+    table: bool = False,
+    drop: float = 1.5,
     design: Design | None = None,
     grid: Grid | None = None,
     perms: int = 0,
@@ -181,11 +204,14 @@ def search_traits(
         Their names; by default every numeric column that is not in the design, `sex` or `pgm`.
     effort
         For each trait. As the work is shared, it may certify a model that one trait's own search cannot.
+    table, drop
+        Whether to make the result's `table` of QTL, which may take longer than the search; and its intervals' LOD drop.
     out
         An HDF5 file for the result. The permutations' maxima are streamed to it, and not held in memory.
 
     The other parameters are those of `search`.
     """
+    require_drop(drop)
     query = Query(
         loci=loci, interactions=interactions, method=method, min_distance=min_distance, effort=effort, patience=patience
     )
@@ -211,7 +237,8 @@ def search_traits(
             batch.notes.warn(f"DIRECT stopped at its limit of evaluations for: {listing(exhausted)}.")
         chromosomes, positions_cm, _ = grid_table(batch.genome)
         result = SearchTraitsResult(
-            **batch.common(remarks, **options),
+            **batch.common(remarks, **options, drop=drop),
+            **table_fields(batch, best, query, drop, workers) if table else {},
             **large.fields(),
             chromosomes=chromosomes,
             positions_cm=positions_cm,
