@@ -169,7 +169,7 @@ class _Layout:
             when = occasions[event.name][TIME]
             if plan.sheets and len(np.unique(when)) < len(when):
                 file.notes.warn(f"{where}: several rows of the table have the same time, and each of them counts.")
-            elif plan.sheets and not plan.own_table and len(span) > 1 and np.isin(span, when).all():
+            elif plan.sheets and not plan.own_table and len(span) > 2 and np.isin(span, when).all():
                 file.notes.warn(f"{where}: every row of the data gives one. For one in each experiment, write at = 0.")
             fixed = event.time == name_term(TIME)
             if (

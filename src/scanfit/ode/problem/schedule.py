@@ -142,21 +142,26 @@ class Schedule:
         return rows
 
     def _tabled(self, experiment: str) -> Rows:
-        """A row is passed over if its amount is blank, or if it adds nothing but a column's zero."""
+        """A row is passed over if its amount is blank or zero. A column without gaps, such as a weight, has no say."""
         plan = self.plan
         changes = [*plan.added.values(), *plan.assigned.values()]
-        amounts = [name for name in plan.columns if any(name in term.names for term in changes)] or list(plan.columns)
+        amounts = [name for name in plan.columns if any(name in term.names for term in changes)]
+        if not (amounts or plan.own_table):
+            amounts = list(plan.columns)
+        factors = [name for name in amounts if not plan.assigned and all(_vanishes(term, name) for term in changes)]
         parts: list[Rows] = [{name: np.zeros(0) for name in (TIME, *plan.columns)}]
         for sheet in plan.sheets:
             if not all(map(sheet.has, plan.columns.values())):
                 continue
             columns = {name: sheet.numeric(column) for name, column in plan.columns.items()}
-            wanted = np.ones(len(sheet.frame), bool)
-            if amounts:
-                sizes = np.array([columns[name] for name in amounts])
-                wanted = ~np.isnan(sizes).all(axis=0)
-                if len(amounts) == 1 and not plan.assigned and all(_vanishes(term, amounts[0]) for term in changes):
-                    wanted &= sizes[0] != 0
+            blank = {name: np.isnan(columns[name]) for name in amounts}
+            zero = {name: (columns[name] == 0) & (name in factors) for name in amounts}
+            sparse = [blank[name] | zero[name] for name in amounts if (blank[name] | zero[name]).any()]
+            wanted = (
+                ~np.all(sparse, axis=0) & ~np.any([*zero.values()], axis=0)
+                if sparse
+                else np.ones(len(sheet.frame), bool)
+            )
             sheet.require_experiments(wanted)
             rows = sheet.rows_in(experiment)
             rows = rows[wanted[rows]]
