@@ -86,7 +86,7 @@ class ProblemFile(Settings):
             str(entry.get("column", name)) if isinstance(entry, Mapping) else name
             for name, entry in sections["observables"].items()
         ]
-        self.tables = Tables(self, sections, data, measured or state_names, notes)
+        self.tables = Tables(self, sections, data, measured or state_names, notes, needed=for_fitting)
         self.timeline = Timeline(self, self.tables, sections["experiments"], notes)
         self._check_distinct(state_names, sections)
         self._read_names(state_names, sections)
@@ -221,7 +221,7 @@ class ProblemFile(Settings):
         if not entries:
             from_data = self.for_fitting or (set(fit) & set(NOISE_KEYS) and self.tables.readable)
             entries = {name: {} for name in (self._observed_states() if from_data else self.states)}
-        reader = ObservableReader(self.formulas, self.tables, fit, self.notes, for_fitting=self.for_fitting)
+        reader = ObservableReader(self.formulas, self.tables, fit, self.notes)
         read = {name: reader.read(name, entry) for name, entry in entries.items()}
         self.weights, self.observables = reader.settled(read, self.kind)
 

@@ -116,6 +116,8 @@ class Formulas:
         try:
             columns = [each for sheet in self._tables.sheets for each in sheet.quantities] if self._tables.named else []
         except InputError as error:
+            if self._tables.needed:
+                raise
             hint += f" If it is a column: {error}"
         if columns and self._columns.adopt(name, keys):
             return

@@ -47,10 +47,7 @@ class Measured:
 class ObservableReader:
     """`fit` is that section of the file, whose noise holds for each observable that states none."""
 
-    def __init__(
-        self, formulas: Formulas, tables: Tables, fit: Mapping[str, Any], notes: Notes, *, for_fitting: bool
-    ) -> None:
-        self._for_fitting = for_fitting
+    def __init__(self, formulas: Formulas, tables: Tables, fit: Mapping[str, Any], notes: Notes) -> None:
         self._formulas = formulas
         self._settings = formulas.settings
         self._tables = tables
@@ -132,7 +129,7 @@ class ObservableReader:
 
     def _columns(self, sigma: str) -> list[str]:
         """Where there are no data yet, as in a simulation, a word with no other meaning is taken to be a column."""
-        if self._tables.readable or self._for_fitting:
+        if self._tables.readable or self._tables.needed:
             return [name for sheet in self._tables.sheets for name in sheet.frame.columns]
         is_formula = re.search(r"[-+*/^]|^[\d.]|\w\(", sigma)
         return [] if is_formula or sigma in _FITTED or self._formulas.knows(sigma) else [sigma]
@@ -157,7 +154,7 @@ class ObservableReader:
             raise InputError(f"{where}: {unknown('weights', weights, WEIGHTS)}")
         lacking = [name for name, entry in observables.items() if entry.noise is None]
         if all(entry.plain for entry in observables.values()) and (lacking or "weights" in self._fit):
-            if self._for_fitting and weights != "none" and len(lacking) < len(observables):
+            if self._tables.needed and weights != "none" and len(lacking) < len(observables):
                 remedy = f'give {listing(lacking)} a sigma too, or sigma = "fit"' if lacking else "remove `weights`"
                 self._notes.warn(
                     f"The weights '{weights}' scale each observable by its data, which cancels the size of its "

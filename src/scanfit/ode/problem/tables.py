@@ -17,7 +17,7 @@ from scanfit.io.settings import Settings
 from scanfit.io.source import read_source
 from scanfit.io.table import TEXT, Table
 from scanfit.ode.problem.sheets import Layout, Sheet, long_layout
-from scanfit.runtime.errors import InputError, Notes, counted
+from scanfit.runtime.errors import InputError, Notes, counted, unknown
 
 _TEXT_KEYS = ("file", "dataset", "time", "space", "experiment", "observable", "value", "time_unit", "date_format")
 _STARTS_WITH_NUMBER = re.compile(r"[\s,;]*[-+]?[\d.]+(e[-+]?\d+)?([\s,;]|$)", re.IGNORECASE)
@@ -27,11 +27,20 @@ class Tables:
     """The section [data], and the tables, which are read when first needed.
 
     `data`, unless None, stand in for the problem's own. `measured` are the columns that the observables ask for.
+    A simulation may do without data that cannot be read, and then they are not `needed`.
     """
 
     def __init__(
-        self, settings: Settings, sections: Mapping[str, Any], data: Any, measured: Collection[str], notes: Notes
+        self,
+        settings: Settings,
+        sections: Mapping[str, Any],
+        data: Any,
+        measured: Collection[str],
+        notes: Notes,
+        *,
+        needed: bool,
     ) -> None:
+        self.needed = needed
         self._settings = settings
         self._data = data
         self._measured = measured
@@ -106,6 +115,8 @@ class Tables:
         if key not in self._others:
             frame = read_frame(self._settings.folder / source if is_path else source)
             experiment = self._layout.experiment or "experiment"
+            if experiment not in frame.columns and experiment.casefold() in map(str.casefold, frame.columns):
+                raise InputError(f"{frame.name}: {unknown('column', experiment, frame.columns)}")
             layout = Layout(
                 time=time,
                 experiment=experiment if experiment in frame.columns else None,
