@@ -38,6 +38,7 @@ def all_jobs():
         "tests of traits": partial(qtl.search_traits, cross, ["t1", "flat", "t4", "t6"], loci=2, perms=5, seed=1),
         "search without certifying": partial(qtl.search, **one, loci=3, interactions="pairs", effort=1e-9, perms=20),
         "niches and bootstrap": partial(ode.fit, DECAY, SERIES, search=ode.Search(niches=5), bootstrap=40, seed=1),
+        "profiles": partial(ode.fit, DECAY | {"fit": {"noise": "normal"}}, SERIES, profile=True, bootstrap=9, seed=1),
         "curves": partial(curve.fit_many, CURVES, "y ~ b1*x/(b2 + x)"),
         "curves by group": partial(curve.fit_many, LONG, "y ~ b1*x/(b2 + x)", by="g"),
         "call": partial(assay.call, wells, channels, by="plate", bootstrap=20, seed=1),

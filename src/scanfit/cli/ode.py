@@ -6,18 +6,44 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from scanfit.cli.common import LongOutput, Output, Reading, assignments, command_group, grouped, split, split_numbers
+from scanfit.cli.common import (
+    Export,
+    LongOutput,
+    Output,
+    Reading,
+    assignments,
+    command_group,
+    grouped,
+    split,
+    split_numbers,
+)
 from scanfit.runtime.errors import InputError
 
 app = command_group("Fit ordinary and partial differential equations, with no starting guess.")
 
 ProblemFile = Annotated[Path, Argument(help="The problem file (TOML).")]
+DataFile = Annotated[Path | None, Option(help="A table or an HDF5 file, in place of the problem's own.")]
 _MOST_POINTS = 10_000_000
 
 
 @dataclass(kw_only=True)
+class Given:
+    values: Annotated[str | None, Option(help="Parameters and initial values, such as k=0.5,x=10.")] = None
+    fitted: Annotated[Path | None, Option("--from", help="Take the values from this stored fit.")] = None
+
+    def by_name(self) -> dict[str, float]:
+        import scanfit
+        from scanfit import ode
+
+        stored = scanfit.load(self.fitted) if self.fitted else None
+        if self.fitted and not isinstance(stored, ode.FitResult):
+            raise InputError(f"{self.fitted} does not hold an ODE fit.")
+        return (stored.parameters if isinstance(stored, ode.FitResult) else {}) | assignments(self.values, "--values")
+
+
+@dataclass(kw_only=True)
 class Fitting:
-    data: Annotated[Path | None, Option(help="A table or an HDF5 file, in place of the problem's own.")] = None
+    data: DataFile = None
     scheme: Annotated[str, Option(help="auto, backward-euler, trapezoid or simpson.")] = "auto"
     refine: Annotated[int | None, Option(help="Panels between neighbouring data.")] = None
     method: Annotated[str, Option(help="gauss-newton, nesterov, single-niche or shooting.")] = "gauss-newton"
@@ -50,12 +76,38 @@ def fit(
     reading: Reading,
     output: LongOutput,
     bootstrap: Annotated[int, Option(help="Refits for 95% intervals.")] = 0,
+    profile: Annotated[bool, Option("--profile", help="Give 95% profile-likelihood intervals.")] = False,
+    profile_of: Annotated[str | None, Option(help="The same for just these values, such as k1,k2.")] = None,
+    identities: Annotated[bool, Option("--identities", help="Also show the homotopy and its identities.")] = False,
 ) -> None:
     """Fit a model's parameters and initial values."""
     from scanfit import ode
 
     output.check(problem, fitting.data)
-    output.store_and_deliver(ode.fit(problem, bootstrap=bootstrap, **fitting.arguments(output)))
+    asked: dict[str, Any] = {"bootstrap": bootstrap, "profile": split(profile_of) or profile, "identities": identities}
+    try:
+        result = ode.fit(problem, **asked, **fitting.arguments(output))
+    except KeyboardInterrupt as interrupt:
+        if (best := getattr(interrupt, "result", None)) is not None:  # it is shown, but replaces no file
+            Export(json=output.json, quiet=output.quiet).deliver(best)
+        raise
+    output.store_and_deliver(result)
+
+
+@app.command()
+@grouped
+def evaluate(
+    problem: ProblemFile,
+    given: Given,
+    reading: Reading,
+    output: Output,
+    data: DataFile = None,
+) -> None:
+    """Give the misfit and the likelihood at given values, without fitting."""
+    from scanfit import ode
+
+    output.check(problem, given.fitted, data)
+    output.store_and_deliver(ode.evaluate(problem, given.by_name(), data))
 
 
 @app.command()
@@ -78,33 +130,29 @@ def compare(
 @grouped
 def simulate(
     problem: ProblemFile,
+    given: Given,
     reading: Reading,
     output: Output,
-    values: Annotated[str | None, Option(help="Parameters and initial values, such as k=0.5,x=10.")] = None,
-    fitted: Annotated[Path | None, Option("--from", help="Take the values from this stored fit.")] = None,
     times: Annotated[str | None, Option(help="START:STOP:COUNT, or a list. By default, those of the data.")] = None,
     positions: Annotated[str | None, Option(help="The same, in the space of a PDE.")] = None,
     noise: Annotated[float, Option(help="The standard deviation of noise on the observables.")] = 0.0,
     relative_noise: Annotated[float, Option(help="The same, as a share of each value.")] = 0.0,
+    stated_noise: Annotated[bool, Option("--stated-noise", help="Add the noise that the problem states.")] = False,
 ) -> None:
     """Integrate a model. With --csv, the table is data that `fit` reads."""
-    import scanfit
     from scanfit import ode
 
-    output.check(problem, fitted)
-    stored = scanfit.load(fitted) if fitted else None
-    if fitted and not isinstance(stored, ode.FitResult):
-        raise InputError(f"{fitted} does not hold an ODE fit.")
-    given = (stored.parameters if isinstance(stored, ode.FitResult) else {}) | assignments(values, "--values")
+    output.check(problem, given.fitted)
     output.store_and_deliver(
         ode.simulate(
             problem,
-            given,
+            given.by_name(),
             times=_points(times, "--times"),
             positions=_points(positions, "--positions"),
             noise=noise,
             relative_noise=relative_noise,
             seed=output.seed,
+            stated_noise=stated_noise,
         )
     )
 

@@ -9,6 +9,7 @@ from scanfit.runtime.lazy import lazy_names
 
 if TYPE_CHECKING:
     from scanfit.ode.comparison import ComparisonResult, compare
+    from scanfit.ode.evaluation import EvaluationResult, evaluate
     from scanfit.ode.extraction import ExtractionResult, Optics, extract
     from scanfit.ode.fitting import fit
     from scanfit.ode.result import FitResult, SimulationResult
@@ -19,12 +20,14 @@ else:
 
 __all__ = [
     "ComparisonResult",
+    "EvaluationResult",
     "ExtractionResult",
     "FitResult",
     "Optics",
     "Search",
     "SimulationResult",
     "compare",
+    "evaluate",
     "extract",
     "fit",
     "simulate",

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,8 +16,11 @@ from scanfit.ode.fitting import Fitter
 from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import Quantity
 from scanfit.ode.problem.loading import load
+from scanfit.ode.problem.noise import COUNTS
 from scanfit.ode.result import Measurements
+from scanfit.ode.scoring import aic_of
 from scanfit.ode.solving.search import Search
+from scanfit.ode.solving.solution import Solution
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
@@ -25,9 +28,9 @@ from scanfit.runtime.run import Run
 from scanfit.runtime.seeds import resolve_seed
 from scanfit.runtime.workers import Workers, workers_for
 
-_TINY = 1e-300  # keeps the AIC of an exact fit finite
 _SAME = 1e-9  # data that differ by a smaller share differ by rounding
 _BETTER = 0.999  # a refit must beat its whole model by more than the error of the fits
+_LIKELIER = 0.01  # or where the noise is stated, by this much log-likelihood
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,7 +44,10 @@ class ComparisonResult(Result):
     chi_squared
         The weighted sum of squared residuals.
     aic
-        n ln(chi_squared / n) + 2 (n_fitted + 1), which takes the size of the noise as unknown.
+        n ln(chi_squared / n) + 2 (n_fitted + 1), which takes the size of the noise as unknown. Where the noise
+        is stated, 2 nllh + 2 n_fitted.
+    nllh
+        Minus the log-likelihood, without priors, where the noise is stated.
     names, values
         The free values of all the models, with NaN where a fit lacks one.
     """
@@ -59,6 +65,7 @@ class ComparisonResult(Result):
     time_name: str
     observables: tuple[str, ...] = axes("observable")
     data: Measurements
+    nllh: Floats | None = field(default=None, metadata={"dimensions": ("fit",)})
 
     @property
     def converged(self) -> bool:
@@ -77,7 +84,8 @@ class ComparisonResult(Result):
         with np.errstate(invalid="ignore", divide="ignore"):
             against = {"chi2_ratio": self.chi_squared / self.chi_squared[base], "delta_aic": self.aic - self.aic[base]}
         sizes = {"fitted": self.n_fitted, "chi2": self.chi_squared, "aic": self.aic}
-        return {"model": self.models, "zero": self.zeroed, **sizes, **against, "converged": self.fit_converged}
+        columns = {"model": self.models, "zero": self.zeroed, **sizes, **against, "converged": self.fit_converged}
+        return columns if self.nllh is None else columns | {"nllh": self.nllh}
 
     def _summary(self) -> dict[str, Any]:
         rows = records(self._columns())
@@ -95,8 +103,10 @@ class ComparisonResult(Result):
 
     def _text(self) -> str:
         columns = {name: np.array(column) for name, column in self._columns().items()}
+        if self.nllh is not None:  # a fitted sigma makes every chi-squared alike
+            del columns["chi2_ratio"]
         refit = np.array(self.zeroed) != ""
-        formats = {"chi2": ".5g", "chi2_ratio": ".3f", "aic": ".1f", "delta_aic": ".1f"}
+        formats = {"chi2": ".5g", "chi2_ratio": ".3f", "aic": ".1f", "delta_aic": ".1f", "nllh": ".7g"}
         lines = [
             f"{len(self.data.values):,} measurements, seed {self.provenance.seed}. A lower AIC is better.\n",
             text_table({name: column[~refit] for name, column in columns.items() if name != "zero"}, formats),
@@ -166,7 +176,15 @@ def compare(
     chi = np.array([np.fmax(fit.misfit, fit.misfit_integrated if scheme == "auto" else 0) for fit in fits.values()])
     n_fitted = np.array([fit.n_fitted for fit in fits.values()])
     n = len(next(iter(measured.values())).values)
-    aic = n * np.log(np.maximum(chi, _TINY) / n) + 2 * (n_fitted + 1)
+    stated = next(iter(checked.values())).by_likelihood
+    # On a grid the sigmas are known, and what its check adds to chi-squared it adds to twice nllh.
+    nllh = [
+        fit.nllh + (0 if fit.search else (own - fit.misfit) / 2) if stated and fit.nllh is not None else None
+        for fit, own in zip(fits.values(), chi, strict=True)
+    ]
+    aic = np.array([aic_of(own, misfit, n, count) for own, misfit, count in zip(nllh, chi, n_fitted, strict=True)])
+    if any(fit.prior_cost is not None for fit in fits.values()):
+        notes.info("The AIC is that of the likelihood at each fit. It leaves out the priors.")
     order = np.argsort(aic, kind="stable")
     keys = [list(fits)[row] for row in order]
     ranked = [fits[key] for key in keys]
@@ -192,6 +210,7 @@ def compare(
         time_name=ranked[0].time_name,
         observables=ranked[0].observables,
         data=ranked[0].data,
+        nllh=np.array(nllh, float)[order] if stated else None,
         notes=tuple(notes),
         provenance=provenance(options | {"refine": refine, "search": search}, json.dumps(hashes), seed),
     )
@@ -217,18 +236,38 @@ def _require_same(measured: Mapping[str, Data]) -> None:
     (first, theirs), *others = measured.items()
     remedies = {"times": "--data", "values": "--data", "weights": "the same `weights` and `sigma`"}
 
-    def ordered(data: Data, field: str) -> Floats:
-        column = data.weights * data.unit if field == "weights" else getattr(data, field)
+    def ordered(data: Data, part: str) -> Floats:
+        column = data.weights * data.unit if part == "weights" else getattr(data, part)
         return np.asarray(column[_order(data)])
 
+    def kinds(data: Data) -> list[str]:
+        noises = [entry.noise for entry in data.observables.values()]
+        own = [
+            "weights" if not noise else "counts" if noise.distribution in COUNTS else "densities" for noise in noises
+        ]
+        return sorted(np.array(own)[data.observable])
+
+    if "weights" not in kinds(theirs):  # likelihoods can be compared whatever their sigmas
+        del remedies["weights"]
     for name, ours in others:
-        for field, remedy in remedies.items():
-            a, b = ordered(ours, field), ordered(theirs, field)
+        if len(ours.values) == len(theirs.values) and kinds(ours) != kinds(theirs):
+            raise InputError(
+                f"{first} and {name} cannot be compared, since their noise is unlike in kind. State it in both or in "
+                "neither, and as counts in both or in neither."
+            )
+        for part, remedy in remedies.items():
+            a, b = ordered(ours, part), ordered(theirs, part)
             if a.shape != b.shape or not np.allclose(a, b, rtol=_SAME, atol=0):
                 raise InputError(
-                    f"{first} and {name} cannot be compared, since the {field} of their measurements differ. "
+                    f"{first} and {name} cannot be compared, since the {part} of their measurements differ. "
                     f"Use {remedy}."
                 )
+
+
+def _beats(refit: Solution, whole: Solution) -> bool:
+    if whole.model.problem.by_likelihood and refit.evaluation and whole.evaluation:
+        return refit.evaluation.nllh < whole.evaluation.nllh - _LIKELIER
+    return refit.ry_integrated < _BETTER * whole.ry_integrated
 
 
 def _solve_all(fitters: Mapping[tuple[str, str], Fitter], workers: Workers) -> None:
@@ -237,6 +276,6 @@ def _solve_all(fitters: Mapping[tuple[str, str], Fitter], workers: Workers) -> N
         for (model, name), fitter in fitters.items():
             whole = fitters[model, ""]
             fitter.solve(workers, whole if name else None)
-            if name and fitter.best.solution.ry_integrated < _BETTER * whole.best.solution.ry_integrated:
+            if name and _beats(fitter.best.solution, whole.best.solution):
                 whole.solve(workers, fitter)
             workers.advance(1)

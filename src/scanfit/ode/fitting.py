@@ -1,5 +1,6 @@
 """`fit`: from a problem to its best solution."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import INITIAL_VALUE, Problem
 from scanfit.ode.problem.loading import load
 from scanfit.ode.problem.model import CompiledModel
-from scanfit.ode.reporting import Solved, result_of
+from scanfit.ode.reporting import Extras, Solved, result_of
 from scanfit.ode.result import FitResult
 from scanfit.ode.searching.attempts import Attempt, Means, combined, niches_alone, on_fixed_grid, with_boundaries
 from scanfit.ode.solving.deadline import INTERRUPTED, Deadline
@@ -33,6 +34,8 @@ def fit(
     refine: int | None = None,
     search: Search | None = None,
     bootstrap: int = 0,
+    profile: bool | Sequence[str] = False,
+    identities: bool = False,
     seed: int | None = None,
     run: Run | None = None,
 ) -> FitResult:
@@ -55,6 +58,10 @@ def fit(
         For "auto" it sets the grid of the search.
     bootstrap
         The number of refits for 95% intervals.
+    profile
+        Whether to give 95% profile-likelihood intervals; or the names of the values that get them.
+    identities
+        Whether the result's text and plot show the homotopy and its identities.
     seed
         For the random starts and the bootstrap. Without one, it is drawn and recorded.
 
@@ -74,9 +81,26 @@ def fit(
         search=search or Search(),
         seed=seed,
     )
-    with workers_for(run, job=FitResult.kind, bootstrap=bootstrap, **fitter.identity) as workers:
+    extras = Extras(bootstrap=bootstrap, profile=_profiled(fitter, profile), identities=identities)
+    with workers_for(
+        run, job=FitResult.kind, bootstrap=bootstrap, profile=extras.profile, **fitter.identity
+    ) as workers:
         fitter.solve(workers)
-        return fitter.result(bootstrap)
+        return fitter.result(extras)
+
+
+def _profiled(fitter: "Fitter", profile: bool | Sequence[str]) -> list[int]:
+    """A private parameter's name stands for its value in every experiment."""
+    names = fitter.model.names
+    if profile and fitter.likelihood is None:
+        raise InputError("Profiles need an initial-value problem and the scheme auto. Use --bootstrap here.")
+    if isinstance(profile, bool):
+        return list(range(len(names))) if profile else []
+    chosen = [profile] if isinstance(profile, str) else profile
+    for name in chosen:
+        if name not in {*names, *(known.partition("[")[0] for known in names)}:
+            raise unknown("free parameter or initial value", name, names)
+    return [index for index, name in enumerate(names) if name in chosen or name.partition("[")[0] in chosen]
 
 
 class Fitter:
@@ -144,7 +168,7 @@ class Fitter:
 
         return min(self.attempts, key=rank)
 
-    def result(self, bootstrap: int = 0) -> FitResult:
+    def result(self, extras: Extras | None = None) -> FitResult:
         best = self.best
         solved = Solved(
             model=self.model,
@@ -160,7 +184,7 @@ class Fitter:
             options={"scheme": self.scheme, "refine": self.refine, "search": self.search},
             seed=self.seed,
         )
-        return result_of(solved, Notes(self.notes), self.rng, bootstrap)
+        return result_of(solved, Notes(self.notes), self.rng, extras or Extras())
 
     def _problems(self) -> list[str]:
         """Why the fit has not converged."""

@@ -80,7 +80,7 @@ def simulate(
             else _sorted(positions, "positions")
             for e in range(len(experiments))
         ]
-        full = _fields(model, data, free, spans, places, notes)
+        full = pde_curves(model, data, free, spans, places, notes)
     else:
         full = curves_of(model, free, spans)
     asked = np.concatenate([np.isin(full.times[full.experiment == e], own) for e, own in enumerate(wanted)])
@@ -191,7 +191,7 @@ def _with_stated_noise(
     return measured
 
 
-def _fields(
+def pde_curves(
     model: CompiledModel, data: Data | None, free: Floats, times: list[Floats], places: list[Floats], notes: Notes
 ) -> Curves:
     """A PDE's solution, with the steps in space halved until it no longer changes."""

@@ -3,17 +3,18 @@
 import numpy as np
 
 from scanfit.ode.homotopy.mesh import left_open, unsolved
+from scanfit.ode.inference.profiles import Profiles
+from scanfit.ode.inference.uncertainty import Uncertainty
 from scanfit.ode.problem.data import Data, resolution
+from scanfit.ode.problem.noise import LAPLACE, POISSON
+from scanfit.ode.searching.optima import SearchReport
 from scanfit.ode.solving.solution import EXACT, SMALL_BESIDE_DATA, SMALL_BESIDE_RESIDUALS, GridSolution, Solution
-from scanfit.optimize import status
-from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.arrays import Floats
 from scanfit.runtime.errors import Notes, listing
 
-# A value has run off if it is this large, and doubling it would move the fit by only this share of the residuals.
-_FAR_OFF, _NO_INFLUENCE = 1e3, 1e-5
-_BINDING = 1e-9  # of the size of its terms: an inequality with less to spare holds as an equality
 _WAVY = 6  # over the root of n, three standard errors of Durbin and Watson's statistic
 _GRID_SHARE = 0.1  # of ry: an error of the grid that is larger makes waves of its own
+_UNLIKELY, _MARKED = 1e-4, 2.0  # chi-squared is out of line if it is this rare, and this factor from its mean
 _BOUND_SLACK = 1e-3  # of a state's size, by which a discrete solution may undershoot
 
 
@@ -33,27 +34,10 @@ def fitted_count(solution: Solution, data: Data) -> int:
     return round(count)
 
 
-def uncertainty(solution: Solution, df: int, flat: float) -> tuple[Floats, Array, Array]:
-    """Standard errors, with whatever is on a bound held there; and masks of those, and of the undetermined."""
-    limits = solution.model.limits
-    free = solution.free
-    n = len(solution.free)
-    at_bound = (free <= limits.lower) | (free >= limits.upper)
-    errors, undetermined = np.full(n, np.nan), np.zeros(n, bool)
-    if np.isfinite(solution.jacobian).all() and not at_bound.all():
-        covariance, undetermined[~at_bound] = status.covariance_of(solution.jacobian[:, ~at_bound], flat)
-        df += int(at_bound.sum())
-        errors[~at_bound] = np.sqrt(np.diag(covariance) * (solution.ry / df if df > 0 else np.nan))
-        # A value that has run far off no longer moves the fit, though nothing else mimics it.
-        influence = np.linalg.norm(solution.jacobian, axis=0) * np.abs(free)
-        undetermined |= ~at_bound & (influence < _NO_INFLUENCE * np.sqrt(solution.ry)) & (np.abs(free) > _FAR_OFF)
-    binding = limits.normals @ free - limits.offsets >= -_BINDING * (np.abs(limits.normals) @ np.abs(free))
-    return np.where(undetermined, np.nan, errors), at_bound | limits.normals[binding].any(axis=0), undetermined
-
-
-def advise(solution: Solution, data: Data, at_bound: Array, undetermined: Array, watson: Floats, notes: Notes) -> None:
+def advise(solution: Solution, data: Data, found: Uncertainty, watson: Floats, notes: Notes) -> None:
     model = solution.model
     names = np.array(model.names, object)
+    at_bound, undetermined = found.at_bound, found.undetermined
     if at_bound.any():
         notes.warn(
             f"On a bound or an inequality: {listing(names[at_bound])}. The data would take "
@@ -61,6 +45,11 @@ def advise(solution: Solution, data: Data, at_bound: Array, undetermined: Array,
         )
     if undetermined.any():
         notes.warn(f"The data do not determine {listing(names[undetermined])}: other values fit as well.")
+    if found.vague.any():
+        notes.warn(
+            f"The error of {listing(names[found.vague])} is far larger than the value, which the data hardly "
+            "determine. --profile shows what they do say."
+        )
     if solution.drifting:
         notes.warn("The misfit has settled, but the values still drift along a valley. Fix or bound some of them.")
     wavy = (watson < 2 - _WAVY / np.sqrt(np.bincount(data.observable))) & (solution.ry > EXACT)
@@ -74,6 +63,52 @@ def advise(solution: Solution, data: Data, at_bound: Array, undetermined: Array,
     outside = ((solution.states < model.lower - slack) | (solution.states > model.upper + slack)).any(axis=0)
     if outside.any():
         notes.warn(f"The solution leaves the bounds of {listing(np.array(model.states)[outside])}.")
+
+
+def advise_on_noise(solution: Solution, data: Data, found: Uncertainty, residuals: Floats, notes: Notes) -> None:
+    """Whether the residuals are as large as a noise of known size says."""
+    problem = solution.model.problem
+    if not (problem.by_likelihood or problem.weighted_by_sigmas):
+        return
+    noises = [entry.noise for entry in data.observables.values()]
+    kinds = np.array([noise.distribution if noise else "" for noise in noises])[data.observable]
+    rows = (kinds != LAPLACE) & ~(found.unsure_noise & problem.by_likelihood)
+    rows &= (kinds != POISSON) | (solution.fitted >= 1)  # rarer counts are far from normal
+    chi2, df = float(residuals[rows] @ residuals[rows]), int(rows.sum()) - len(solution.free)
+    if df < 1 or not np.isfinite(chi2) or 1 / _MARKED < chi2 / df < _MARKED:
+        return
+    from scipy.special import chdtr, chdtrc
+
+    if min(chdtr(df, chi2), chdtrc(df, chi2)) > _UNLIKELY or solution.ry < EXACT:
+        return
+    scatter = f"The residuals are {np.sqrt(chi2 / df):.2g} times as large as the stated noise"
+    if problem.weighted_by_sigmas:
+        notes.warn(f"{scatter}. The errors follow the residuals. To use the sigmas as stated, remove `weights`.")
+    else:
+        remedy = 'noise = "negative-binomial"' if (kinds == POISSON).any() else "a fitted factor in the sigma"
+        notes.warn(f"{scatter}, which the errors follow. Check the model and the noise, or try {remedy}.")
+
+
+def advise_on_optima(
+    solution: Solution, report: SearchReport, found: Uncertainty, profiles: Profiles | None, notes: Notes
+) -> None:
+    """An error or an interval is about one optimum, and says nothing of another that is as good or nearly so."""
+    if report.equivalent[1:].any() and not found.undetermined.any():
+        notes.warn(
+            "Other values fit just as well, and are listed among the optima. A constraint can choose between them."
+        )
+    if profiles is None or not len(report.values):
+        return
+    stated = solution.model.problem.by_likelihood
+    with np.errstate(all="ignore"):
+        best, others = report.objective[0], report.objective[1:]
+        rise = 2 * (others - best) if stated else found.n_for_noise * np.log(others / best)
+    near = report.values[1:][rise < profiles.threshold]
+    if (outside := ((near < profiles.intervals[:, 0]) | (near > profiles.intervals[:, 1])).any(axis=0)).any():
+        notes.warn(
+            f"Another optimum is not clearly worse, and lies outside the interval of "
+            f"{listing(np.array(solution.model.names)[outside])}."
+        )
 
 
 def advise_on_grid(solution: Solution, fixed_scheme: bool, notes: Notes) -> None:
