@@ -2,6 +2,7 @@
 
 Each trait has a cross and permutations of its own. A rate in brackets is a power: the term is really there. Any
 other is an error rate. Exits non-zero if the whole model's is not near 5%, or if a gain's is above it.
+All cases take about twenty minutes of one core; see --only.
 """
 
 import argparse
