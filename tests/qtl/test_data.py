@@ -42,11 +42,12 @@ def test_unbalanced_means_are_those_of_lm(tmp_path):
     assert trial(replicates="mean", environment="none").traits["height"] == pytest.approx(plain_means(bool))
 
 
-def test_by_environment():
+def test_by_environment(cli):
     expected = plain_means(lambda row: (row["site"], row["year"]) == ("south", "2021"))
     apart = trial(replicates="separate")
     np.testing.assert_allclose(apart.traits["height:south:2021"], expected)
-    assert len(qtl.scan_traits(apart).traits) == 4
+    flags = ("--pheno-file", FIELD, "--pheno", "height", "--replicates", "separate")
+    assert {peak["trait"] for peak in cli.json("qtl", "scan", LINES, *flags)["peaks"]} == set(apart.traits.names)
     chosen = trial(replicates="mean", where="site=south,year=2021")
     assert dict(zip(chosen.ids, chosen.traits["height"], strict=True)).items() >= {
         (f"p{i}", mean) for i, mean in enumerate(expected, 1) if not np.isnan(mean)

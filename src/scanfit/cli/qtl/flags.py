@@ -152,6 +152,15 @@ def analyse(name: str, source: Source, pheno: str, covariates: Covariates, outpu
     )
 
 
+def _by_environment(cross: "Cross", pheno: str) -> list[str]:
+    """The columns that these traits became, if `--replicates separate` has split any of them; or none."""
+    found: list[str] = []
+    for name in split(pheno):
+        parts = [own for own in cross.traits.names if own.lower().startswith(f"{name.lower()}:")]
+        found += [name] if cross.traits.has(name) or not parts else parts
+    return [] if found == split(pheno) else found
+
+
 def analyse_traits(
     name: str,
     source: Source,
@@ -168,8 +177,9 @@ def analyse_traits(
 
     cross = source.read(output)
     options |= {"design": covariates.design(), "seed": output.seed, "run": output.run}
-    if pheno in cross.traits.names or (pheno != "all" and "," not in pheno):
+    apart = _by_environment(cross, pheno)
+    if not apart and (pheno in cross.traits.names or (pheno != "all" and "," not in pheno)):
         output.store_and_deliver(getattr(qtl, name)(cross, pheno, **options, **for_one or {}))
     else:
-        traits = None if pheno == "all" else split(pheno)
+        traits = None if pheno == "all" else apart or split(pheno)
         output.deliver(getattr(qtl, f"{name}_traits")(cross, traits, out=output.out, **options, **for_many or {}))
