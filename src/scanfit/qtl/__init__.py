@@ -5,6 +5,7 @@ at its file in `commands/`. The folders are stages, and each imports only from t
 
     reading/     files and arrays -> a checked `Cross`
     genetics/    calls -> expected genotypes anywhere on a chromosome
+    linkage/     calls -> the map's distances, and what does not fit it
     setup/       a trait and a design -> the individuals used, the null model, the permutations
     scanning/    every position, or every pair of positions
     searching/   the best model of several loci, without trying them all
@@ -22,6 +23,7 @@ from scanfit.runtime.lazy import lazy_names
 if TYPE_CHECKING:
     from scanfit.qtl.commands.effects import EffectsResult, effects
     from scanfit.qtl.commands.fit import FitResult, fit
+    from scanfit.qtl.commands.map import MapResult, estimate_map
     from scanfit.qtl.commands.prepare import Probabilities, genotype_probabilities, prepare
     from scanfit.qtl.commands.scan import ScanResult, scan
     from scanfit.qtl.commands.scan2 import Scan2Result, scan2
@@ -48,6 +50,7 @@ __all__ = [
     "FitResult",
     "Grid",
     "Locus",
+    "MapResult",
     "Probabilities",
     "Scan2Result",
     "Scan2TraitsResult",
@@ -60,6 +63,7 @@ __all__ = [
     "TraitsResult",
     "cross_from_arrays",
     "effects",
+    "estimate_map",
     "fit",
     "genotype_probabilities",
     "line_means",

@@ -27,6 +27,7 @@ def warm_up() -> None:
             _analyse(cross, design)
         qtl.stepwise(cross, "y", max_loci=2, perms=20, seed=1)
         qtl.genotype_probabilities(cross)
+        qtl.estimate_map(cross)
 
 
 def _analyse(cross: qtl.Cross, design: qtl.Design) -> None:

@@ -8,6 +8,7 @@ app = command_group("Map quantitative trait loci in experimental crosses.")
 # In the order of the help text.
 app.command()(crosses.summary)
 app.command()(crosses.prepare)
+app.command("map")(crosses.estimate_map)
 app.command()(scans.scan)
 app.command()(scans.scan2)
 app.command()(models.search)

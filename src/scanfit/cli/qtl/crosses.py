@@ -1,6 +1,7 @@
 """The commands that describe, store or simulate a cross."""
 
 import json
+import os
 import re
 from dataclasses import asdict
 from pathlib import Path
@@ -53,6 +54,32 @@ def prepare(
     cross = qtl.prepare(source.read(), out, run=run_options(threads, quiet))
     print_notes(cross.notes, quiet)
     print(json.dumps(_described(cross) | {"grid": asdict(cross.grid)}) if as_json else f"Wrote {out}. {cross}")
+
+
+@grouped
+def estimate_map(
+    source: Source,
+    reading: Reading,
+    output: Output,
+    loci: Annotated[
+        Text, Option("--qtl", help="QTL to draw: stored results, markers or positions such as 4@29.5.")
+    ] = None,
+    min_error_lod: Annotated[float, Option(help="List the calls whose error LOD reaches this.")] = 4.0,
+    pairs: Annotated[Path | None, Option(help="Write each pair's recombination fraction to this CSV file.")] = None,
+) -> None:
+    """Estimate, check and draw the map. The markers' order is taken as given."""
+    from scanfit import load, qtl
+
+    stored = {
+        name: Path(name) for name in split(loci) if name.lower().endswith((".h5", ".hdf5")) or os.path.isfile(name)
+    }
+    output.check(*source.inputs, *stored.values())
+    check_outputs([pairs], [*source.inputs, *stored.values(), output.out, output.csv, output.plot])
+    drawn = [load(name) if name in stored else name for name in split(loci)]
+    result = qtl.estimate_map(source.read(), loci=drawn, min_error_lod=min_error_lod, run=output.run)
+    if pairs:
+        result.pairs_to_csv(pairs)
+    output.store_and_deliver(result)
 
 
 def _described(cross: "Cross") -> dict[str, Any]:

@@ -25,5 +25,10 @@ for (type in c("bc", "f2", "riself")) {
     write.cross(cross, format, format, descr = "simulated")
   if (type == "bc") write.cross(cross, "mm", "mm_autosomes", chr = 1:2)  # on X, it loses the males' B calls
   write.csv(scanone(calc.genoprob(cross, step = 0), method = "hk"), "scanone.csv")
+  estimated <- est.map(cross, error.prob = 0.01, map.function = "kosambi", tol = 1e-12, offset = 0)
+  write.csv(data.frame(pos = unlist(estimated)), "estmap.csv")
+  write.csv(countXO(cross), "crossovers.csv")
+  errors <- top.errorlod(calc.errorlod(cross, map.function = "kosambi"), cutoff = 0.3)
+  write.csv(errors, "errorlod.csv", row.names = FALSE)
   setwd("..")
 }
