@@ -66,3 +66,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_every_kind_of_result_has_a_fixture():
     kinds = {getattr(getattr(job, name), "kind", None) for job in (assay, curve, ode, qtl) for name in job.__all__}
     assert kinds - {None} == {scanfit.load(path.with_suffix(".h5")).kind for path in STORED}
+
+
+def test_show_writes_the_table_of_qtl_that_the_run_wrote(cli, tmp_path):
+    stored, written, shown = (tmp_path / name for name in ("scan.h5", "written.csv", "shown.csv"))
+    cli("qtl", "scan", FIXTURES / "v1" / "qtl.cross.h5", "--pheno", "y", "--out", stored, "--table", written)
+    cli("show", stored, "--table", shown)
+    assert shown.read_text() == written.read_text() != ""
+    assert "no table of QTL" in cli.refuses("show", FIXTURES / "v1" / "curve.fit.h5", "--table", shown)

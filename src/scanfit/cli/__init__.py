@@ -19,7 +19,7 @@ from typing import Annotated
 import typer
 
 import scanfit
-from scanfit.cli.common import Export, Json, Quiet, announce_compiling, command_group, grouped
+from scanfit.cli.common import Export, Json, Quiet, announce_compiling, check_outputs, command_group, grouped
 
 _GROUPS = ("qtl", "ode", "curve", "assay")
 _GRACE_SECONDS, _FINISHING_SECONDS = 1.3, 60.0  # after Ctrl-C
@@ -52,10 +52,20 @@ def _root(
 
 
 @grouped
-def show(file: Annotated[Path, typer.Argument(help="An HDF5 file that --out wrote.")], export: Export) -> None:
+def show(
+    file: Annotated[Path, typer.Argument(help="An HDF5 file that --out wrote.")],
+    export: Export,
+    table: Annotated[Path | None, typer.Option(help="Write the table of QTL to this CSV file.")] = None,
+) -> None:
     """Print, plot or export a stored result."""
     export.check(file)
-    export.deliver(scanfit.load(file))
+    check_outputs([table], [file, export.csv, export.plot])
+    result = scanfit.load(file)
+    if table:
+        if not hasattr(result, "table_to_csv"):
+            raise scanfit.InputError(f"{file} holds '{result.kind}', which has no table of QTL. Use --csv.")
+        result.table_to_csv(table)
+    export.deliver(result)
 
 
 def compile_ahead(
