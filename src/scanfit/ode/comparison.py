@@ -217,7 +217,7 @@ def compare(
 
 
 def _named(problems: Any) -> dict[str, Any]:
-    if isinstance(problems, Mapping) and "equations" not in problems:
+    if isinstance(problems, Mapping) and "equations" not in problems and "sbml" not in problems:
         return {str(name): source for name, source in problems.items()}
     sources = [problems] if isinstance(problems, str | os.PathLike | Mapping) else list(problems)
     for name_of in (lambda path: Path(path).stem, str):

@@ -54,6 +54,8 @@ class Experiments:
         """With the symbols that only the tables have."""
         model = files.model
         for name, row in files.parameters.items():
+            if name in files.aliases and files.aliases[name] not in (*model.values, *model.rules):
+                raise InputError(f"{row.where}: '{name}' stands for '{files.aliases[name]}', which the model lacks.")
             if files.aliases.get(name, name) in model.rules:
                 raise InputError(f"{row.where}: a rule of the model sets '{name}', so this table cannot.")
         values = {**model.values, **dict.fromkeys(self._table)}
@@ -64,7 +66,7 @@ class Experiments:
             if target not in values and target not in outputs:
                 raise InputError(f"{change.where}: {unknown('target', target, model.values)}")
             values.setdefault(target, None)
-        aliases = {name: name_term(own) for name, own in files.aliases.items() if name not in (own, *values)}
+        aliases = {name: name_term(own) for name, own in files.aliases.items()}
         return replace(model, values=values, rules={**aliases, **model.rules})
 
     def _stepped(self, model: SbmlModel) -> set[str]:

@@ -71,8 +71,7 @@ class PetabFiles:
         self.observables = by_id(self._rows("observable"), "observableId")
         self.conditions = self._rows("condition")
         self.experiments = self._rows("experiment")
-        mapped = by_id(self._rows("mapping"), "petabEntityId")
-        self.aliases = {name: row.text("modelEntityId") for name, row in mapped.items() if row.text("modelEntityId")}
+        self.aliases = self._aliases()
         if data is None:
             self.measurements = self._rows("measurement")
         elif isinstance(data, str | os.PathLike):
@@ -87,6 +86,15 @@ class PetabFiles:
         rows = {"parameters": self.parameters, "observables": self.observables}
         lines = {(section, name): row.where for section, own in rows.items() for name, row in own.items()}
         return Places(problem=self.name, model=self.model.name, rows=lines)
+
+    def _aliases(self) -> dict[str, str]:
+        aliases = {}
+        for name, row in by_id(self._rows("mapping"), "petabEntityId").items():
+            if row.text("modelEntityId") not in ("", name):  # such a row only gives something a title
+                if name in self.model.values or name in self.model.rules:
+                    raise InputError(f"{row.where}: '{name}' is already the name of something in the model.")
+                aliases[name] = row.text("modelEntityId")
+        return aliases
 
     def _keep(self, path: Path, sha256: str) -> None:
         self.paths.append(path)

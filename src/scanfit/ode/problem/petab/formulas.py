@@ -1,6 +1,5 @@
 """PEtab's formulas as Terms. The library's grammar gives the tree, and SymPy never sees it."""
 
-import re
 from typing import Any
 
 from scanfit.formula.parse import LONGEST, Term, name_term, number_term
@@ -21,13 +20,17 @@ _LOGIC = {">": "gt", "<": "lt", ">=": "geq", "<=": "leq", "==": "eq", "!=": "neq
 _WORDS = {"true": ONE, "false": ZERO, "time": name_term(CLOCK)}
 
 
+def is_name(text: str) -> bool:
+    return text.isascii() and text.isidentifier() and text not in _WORDS
+
+
 def formula(row: Row, column: str, text: str | None = None) -> Term:
     """Of a cell, or of `text` that is part of it."""
     text = row.needed(column) if text is None else text
     if (value := row.as_number(text)) is not None:
         return number_term(value)
-    if re.fullmatch(r"[A-Za-z_]\w*", text):
-        return _WORDS.get(text, name_term(text))
+    if is_name(text):
+        return name_term(text)
     with placed(f"{row.where}, {column}"):
         return _term(_tree(text).getChild(0))
 

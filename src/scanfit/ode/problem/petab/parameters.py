@@ -8,6 +8,7 @@ import numpy as np
 
 from scanfit.formula.parse import Term, name_term, number_term
 from scanfit.ode.problem.definition import Quantity
+from scanfit.ode.problem.petab.formulas import is_name
 from scanfit.ode.problem.petab.priors import FAMILIES, distribution_of, on_log_scale, prior_within
 from scanfit.ode.problem.petab.tables import Row
 from scanfit.ode.problem.priors import Prior
@@ -47,6 +48,8 @@ class _Stated(NamedTuple):
 def read_parameters(rows: Mapping[str, Row], version: int) -> Parameters:
     parameters = Parameters(estimated={}, meanings={})
     for name, row in rows.items():
+        if not is_name(name):
+            raise InputError(f"{row.where}: '{name}' cannot be the name of a parameter.")
         if (estimate := _ESTIMATED.get(row.needed("estimate").lower())) is None:
             raise InputError(f"{row.where}: estimate is '{row.needed('estimate')}'. It must be 1, 0, true or false.")
         if estimate:
