@@ -22,7 +22,7 @@ from scanfit.ode.result import Carried, SimulationResult
 from scanfit.ode.solving.curves import Curves
 from scanfit.ode.solving.integrate import curves_of
 from scanfit.ode.solving.lines import integrate_lines
-from scanfit.runtime.arrays import Floats
+from scanfit.runtime.arrays import Array, Floats
 from scanfit.runtime.errors import InputError, Notes, listing
 from scanfit.runtime.seeds import resolve_seed
 
@@ -69,7 +69,7 @@ def simulate(
     setting = load_setting(problem, None if times is None else _sorted(times, "times"), positions is not None, notes)
     checked, data, wanted = setting.problem, setting.data, list(setting.times.values())
     experiments = list(setting.times)
-    model = CompiledModel(checked, experiments, setting.observed, notes)
+    model = CompiledModel(checked, experiments, setting.observed, notes, data)
     free = free_values(model, values, () if stated_noise else _only_in_noise(checked))
     starts = [checked.experiments[name].initial_time or 0.0 for name in experiments]
     spans = [np.union1d(own, [start]) for own, start in zip(wanted, starts, strict=True)]
@@ -155,15 +155,31 @@ def _values_at(model: CompiledModel, free: Floats, curves: Curves, data: Data | 
         values[name] = np.concatenate([own.at(curves.times[curves.experiment == e]) for e, own in enumerate(inputs)])
     if data is None:
         return values
-    positions = np.zeros(len(curves.times)) if curves.positions is None else curves.positions
-    points = list(zip(curves.experiment, curves.times, positions, strict=True))
     for k, name in enumerate(problem.placeholders):
         users = [j for j, own in enumerate(problem.observables.values()) if own.noise and name in own.noise.sigma.names]
-        rows = np.isin(data.observable, users)
-        places = zip(data.experiment[rows], data.times[rows], data.positions[rows], strict=True)
-        numbers = dict(zip(places, data.row_numbers[rows, k], strict=True))
-        values[name] = np.array([numbers.get(point, np.nan) for point in points])
+        values[name] = _placeholder_at(curves, data, np.isin(data.observable, users), data.row_numbers[:, k])
     return values
+
+
+def _placeholder_at(curves: Curves, data: Data, rows: Array, numbers: Floats) -> Floats:
+    """At each point, the number of one of these rows that was measured there; or else NaN."""
+    positions = np.zeros(len(curves.times)) if curves.positions is None else curves.positions
+    places = zip(data.experiment[rows], data.times[rows], data.positions[rows], strict=True)
+    found = dict(zip(places, numbers[rows], strict=True))
+    points = zip(curves.experiment, curves.times, positions, strict=True)
+    return np.array([found.get(point, np.nan) for point in points])
+
+
+def _own_placeholders(setting: Setting, j: int, curves: Curves, values: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Those that are no column of the data, as in PEtab, differ between observables and may stand for parameters."""
+    problem, data, own = setting.problem, setting.data, {}
+    for k, name in enumerate(problem.placeholders):
+        if data is not None and name not in setting.columns:
+            parameters = np.array([*(values[parameter][0] for parameter in problem.parameters), np.nan])
+            places = data.row_parameters[:, k]
+            numbers = np.where(places >= 0, parameters[places], data.row_numbers[:, k])
+            own[name] = _placeholder_at(curves, data, data.observable == j, numbers)
+    return own
 
 
 def _with_stated_noise(
@@ -181,7 +197,9 @@ def _with_stated_noise(
             continue
         if not set(noise.sigma.names) <= set(values):
             raise InputError(f"The sigma of '{name}' comes from a column, so it is known only at the data's times.")
-        sigma = noise.sigma.evaluate(values) + np.zeros(len(measured))
+        sigma = noise.sigma.evaluate({**values, **_own_placeholders(setting, j, curves, values)}) + np.zeros(
+            len(measured)
+        )
         rows = ~np.isnan(sigma)
         fitted = curves.observed[rows, j]
         below = noise.scale != "linear" or noise.distribution in COUNTS
