@@ -21,8 +21,9 @@ from scanfit.runtime.errors import InputError
 
 app = command_group("Fit ordinary and partial differential equations, with no starting guess.")
 
-ProblemFile = Annotated[Path, Argument(help="The problem file (TOML).")]
+ProblemFile = Annotated[Path, Argument(help="The problem file: TOML, or PEtab's YAML.")]
 DataFile = Annotated[Path | None, Option(help="A table or an HDF5 file, in place of the problem's own.")]
+PetabFolder = Annotated[Path | None, Option(help="A folder for PEtab's parameter and simulation tables.")]
 _MOST_POINTS = 10_000_000
 
 
@@ -79,11 +80,13 @@ def fit(
     profile: Annotated[bool, Option("--profile", help="Give 95% profile-likelihood intervals.")] = False,
     profile_of: Annotated[str | None, Option(help="The same for just these values, such as k1,k2.")] = None,
     identities: Annotated[bool, Option("--identities", help="Also show the homotopy and its identities.")] = False,
+    petab: PetabFolder = None,
 ) -> None:
     """Fit a model's parameters and initial values."""
     from scanfit import ode
 
     output.check(problem, fitting.data)
+    _check_petab(problem, petab, fitting.data)
     asked: dict[str, Any] = {"bootstrap": bootstrap, "profile": split(profile_of) or profile, "identities": identities}
     try:
         result = ode.fit(problem, **asked, **fitting.arguments(output))
@@ -91,7 +94,18 @@ def fit(
         if (best := getattr(interrupt, "result", None)) is not None:  # it is shown, but replaces no file
             Export(json=output.json, quiet=output.quiet).deliver(best)
         raise
-    output.store_and_deliver(result)
+    try:
+        output.store_and_deliver(result)
+    finally:  # also if it has not converged
+        if petab:
+            ode.write_petab(problem, result.parameters, petab, data=fitting.data)
+
+
+def _check_petab(problem: Path, folder: Path | None, data: Path | None) -> None:
+    if folder:
+        from scanfit.ode.export import require_petab_folder
+
+        require_petab_folder(problem, folder, data)
 
 
 @app.command()
@@ -102,12 +116,17 @@ def evaluate(
     reading: Reading,
     output: Output,
     data: DataFile = None,
+    petab: PetabFolder = None,
 ) -> None:
     """Give the misfit and the likelihood at given values, without fitting."""
     from scanfit import ode
 
     output.check(problem, given.fitted, data)
-    output.store_and_deliver(ode.evaluate(problem, given.by_name(), data))
+    _check_petab(problem, petab, data)
+    result = ode.evaluate(problem, given.by_name(), data)
+    output.store_and_deliver(result)
+    if petab:
+        ode.write_petab(problem, result.parameters, petab, data=data)
 
 
 @app.command()

@@ -10,6 +10,7 @@ from scanfit.runtime.lazy import lazy_names
 if TYPE_CHECKING:
     from scanfit.ode.comparison import ComparisonResult, compare
     from scanfit.ode.evaluation import EvaluationResult, evaluate
+    from scanfit.ode.export import write_petab
     from scanfit.ode.extraction import ExtractionResult, Optics, extract
     from scanfit.ode.fitting import fit
     from scanfit.ode.result import FitResult, SimulationResult
@@ -31,4 +32,5 @@ __all__ = [
     "extract",
     "fit",
     "simulate",
+    "write_petab",
 ]

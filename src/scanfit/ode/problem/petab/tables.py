@@ -20,6 +20,15 @@ class Row:
     cells: Mapping[str, str]
     decimal: str = ""
 
+    @property
+    def plain(self) -> dict[str, str]:
+        """The cells, with decimal points in all numbers."""
+
+        def pointed(item: str) -> str:
+            return repr(value) if "," in item and (value := self.as_number(item.strip())) is not None else item
+
+        return {column: ";".join(map(pointed, cell.split(";"))) for column, cell in self.cells.items()}
+
     def text(self, column: str) -> str:
         """Empty if the column is absent, or the cell has no value."""
         cell = self.cells.get(column, "")
