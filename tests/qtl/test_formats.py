@@ -62,6 +62,13 @@ def test_a_prep_file_gives_the_order_alone():
     assert any("No marker positions" in note and "qtl map" in note for note in cross.notes)
 
 
+def test_nameless_markers_are_named_by_their_own_map_before_another_is_laid_on(tmp_path):
+    header, *rows = (WRITTEN / "f2" / "tidy_map.csv").read_text().splitlines()
+    turned = written(tmp_path, map_csv="\n".join([header, *reversed(rows)]))
+    cross = qtl.read_cross(WRITTEN / "f2" / "qtlcart.cro", genetic_map=turned).select("1")
+    np.testing.assert_array_equal(cross.calls, qtl.read_cross(WRITTEN / "f2" / "csv.csv").select("1").calls)
+
+
 MAP = "marker,chr,cM\nb,1,10\na,1,0\nc,2,5\n"
 CALLS = [[1, 2, 3, 0, 2], [4, 2, 3, 1, 2], [5, 1, 1, 2, 3]]
 TEXTS = {

@@ -33,6 +33,7 @@ class Files:
     def __init__(self, path: Path, genetic_map: Path | None, traits: Path | None) -> None:
         self.path = path
         self.map = genetic_map
+        self.own_map: Path | None = None  # that the format keeps beside the calls
         self.traits = traits
         self.hashes: dict[str, str] = {}
         self._read: dict[Path, Source] = {}
@@ -71,10 +72,8 @@ def read_draft(files: Files, parents: Sequence[str], notes: Notes) -> Draft:
             draft = _read_program(program, source, files, parents, notes)
         else:
             draft = _read_plain(source, files, parents, notes)
-    if files.map:
-        from scanfit.qtl.reading.map_files import read_map, with_map
-
-        return with_map(draft, read_map(files.fetch(files.map), set(draft.markers)))
+    if files.map or files.own_map:
+        return _mapped(draft, files)
     if draft.positions_cm is None and (not draft.chromosomes or draft.positions_mb is not None):
         has = "physical positions only" if draft.chromosomes else "no map"
         raise InputError(
@@ -82,6 +81,16 @@ def read_draft(files: Files, parents: Sequence[str], notes: Notes) -> Draft:
             "and cM will do."
         )
     return draft
+
+
+def _mapped(draft: Draft, files: Files) -> Draft:
+    """The format's own map is read only where the user's cannot stand for it: to name the markers, or to give cM."""
+    from scanfit.qtl.reading.map_files import read_map, with_map
+
+    given = read_map(files.fetch(files.map), set(draft.markers)) if files.map else None
+    if files.own_map and (given is None or given.positions_cm is None or not draft.markers):
+        draft = with_map(draft, read_map(files.fetch(files.own_map), set(draft.markers)))
+    return draft if given is None else with_map(draft, given)
 
 
 def _read_program(program: str, source: Source, files: Files, parents: Sequence[str], notes: Notes) -> Draft:
@@ -93,9 +102,8 @@ def _read_program(program: str, source: Source, files: Files, parents: Sequence[
         return variants.read_hapmap(source, notes, parents)
     if program == "qtab":
         return rqtl_exports.read_qtab(source, notes, files.beside)
-    if re.search(r"(?mi)^\s*-Chromosome\s", source.text):  # a .mcd file has its map within
-        files.map = files.map or files.path
-    files.map = files.map or files.with_suffix(*_MAP_SUFFIXES[program])
+    has_map = re.search(r"(?mi)^\s*-Chromosome\s", source.text)  # as a .mcd file does
+    files.own_map = files.path if has_map else files.with_suffix(*_MAP_SUFFIXES[program])
     if program == "MapMaker":
         return mapmaker.read_raw(source, notes)
     if program == "JoinMap":

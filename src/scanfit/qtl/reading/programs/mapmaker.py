@@ -26,7 +26,7 @@ class _Entry:
 
 def read_raw(source: Source, notes: Notes) -> Draft:
     lines = numbered_words(source, _COMMENT)
-    kind = next((words[2:] for _, words in lines if [word.lower() for word in words[:2]] == ["data", "type"]), [])
+    kind = next((words[2:4] for _, words in lines if [word.lower() for word in words[:2]] == ["data", "type"]), [])
     head, *entries = _entries(lines)
     if len(head.words) < 3 or not all(re.fullmatch(r"\d{1,12}", word) for word in head.words[:3]):
         raise InputError(f"{source.name}: after 'data type' must come the numbers of individuals, markers and traits.")

@@ -18,6 +18,7 @@ from scanfit.runtime.errors import InputError, Notes, counted, listing, unknown
 _VCF_COLUMNS = 9  # before the samples
 _HAPMAP_COLUMNS = 11
 _AMBIGUITY_CODES = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}  # IUPAC's
+_INCOMPLETE = r"[\d.]+([/|][\d.]+)*|[ACGTN0?+-]([/|:]?[ACGTN0?+-])?"  # ./1, AN and indels: taken as missing
 _BY_PARENT = ("-", "A", "H", "B")  # in the order of their tokens
 _NO_ALLELE = -1
 _ROWS_AT_ONCE = 1024
@@ -121,7 +122,7 @@ def _allele_table(draft: Draft, alleles_of: Alleles) -> tuple[dict[str, int], Ar
     table = np.full((2, len(draft.codebook)), _NO_ALLELE, np.int16)
     for code, token in draft.codebook.items():
         alleles = [numbers.setdefault(allele, len(numbers)) for allele in alleles_of(code) if code not in draft.na]
-        is_blank = code in draft.missing or re.fullmatch(r"[\dACGTNacgtn.+/|:-]*", code)
+        is_blank = code in draft.missing or re.fullmatch(_INCOMPLETE, code.upper())
         if len(alleles) > 2 or not (alleles or is_blank):
             marker, individual = divmod(int(np.argmax(draft.tokens == token)), draft.tokens.shape[1])
             raise InputError(f"{draft.place(marker, individual)}: '{code}' is not the call of a diploid.")
