@@ -85,9 +85,9 @@ def test_rows_that_are_not_one_line_are_refused():
 def test_doubts_about_a_trial(tmp_path):
     path = tmp_path / "field.csv"
     rows = [f"p{i},{'ab'[j] if i < 7 else 'cd'[j]},{i + j / 3}" for i in range(1, 13) for j in (0, 1)]
-    path.write_text("\n".join(["id,env,y", *rows, "p1,a,-99"]))
+    path.write_text("\n".join(["id,env,y", *rows, "p1,a,-99", "p2,A.,2"]))
     notes = " ".join(trial(path, replicates="mean").notes)
-    assert "no line in common" in notes and "--na -99" in notes
+    assert "no line in common" in notes and "--na -99" in notes and "'A.' and 'a'" in notes
 
 
 def test_subsets(cli, tmp_path):

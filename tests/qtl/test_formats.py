@@ -225,6 +225,9 @@ def test_sites_are_placed_on_a_map_of_other_markers(tmp_path):
     path = written(tmp_path, x_vcf=vcf(), map_csv="chr,bp,cM\n1,2000,0\n1,4000,10\n1,8000,50\n")
     cross = qtl.read_cross(path, parents=["P1", "P2"], genetic_map=tmp_path / "map.csv", cross_type="f2")
     assert cross.markers == ("b", "c") and cross.positions_cm == pytest.approx([5, 40])
+    written(tmp_path, map_csv="chr,bp,cM\n1,1000,0\n1,9000,80\n")  # one of them is a site
+    cross = qtl.read_cross(path, parents=["P1", "P2"], genetic_map=tmp_path / "map.csv", cross_type="f2")
+    assert cross.positions_cm == pytest.approx([0, 20, 60])
 
 
 def test_the_parents_follow_a_backcross_to_the_second(tmp_path):

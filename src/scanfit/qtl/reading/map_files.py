@@ -164,10 +164,11 @@ def _with_physical_map(draft: Draft, given: MarkerMap, rows: Ints) -> Draft:
 
 
 def _is_reference(draft: Draft, given: MarkerMap, rows: Ints) -> bool:
-    """Whether this is a map of other markers: most of its own have no calls, and most with calls are not on it."""
-    shared = np.count_nonzero(rows >= 0)
+    """Whether this is a map of other markers, and not a choice among those with calls, which would bear their names."""
+    placed = int(np.count_nonzero(rows >= 0))
+    named = len(set(given.markers).intersection(draft.markers))
     both_physical = draft.positions_mb is not None and given.positions_mb is not None
-    return both_physical and 2 * int(shared) < min(len(rows), len(given.markers))
+    return both_physical and 2 * placed < len(rows) and 2 * named < len(given.markers)
 
 
 def _interpolated(draft: Draft, given: MarkerMap) -> Draft:

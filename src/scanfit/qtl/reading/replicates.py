@@ -101,6 +101,7 @@ def traits_by_line(
     if separate and not factors:
         raise InputError("No column seems to give the environments. Name it with --environment.")
     labels, places = _environments(rows, factors)
+    _doubt_spellings(labels, notes)
     if count := np.count_nonzero(places < 0):
         notes.warn(f"Left out {counted(count, 'row')} with no value for {' or '.join(factors)}.")
     unused = [name for name in varying if name not in factors and (name in rows.text_names or _is(_LAYOUT, name))]
@@ -216,6 +217,15 @@ def _environments(rows: Traits, factors: Sequence[str]) -> tuple[list[str], Ints
     combinations, inverse = np.unique(np.transpose(codes)[known], axis=0, return_inverse=True)
     places[known] = inverse.ravel()
     return [":".join(own[code] for own, code in zip(levels, row, strict=True)) for row in combinations], places
+
+
+def _doubt_spellings(labels: Sequence[str], notes: Notes) -> None:
+    """A mistyped label makes an environment of its own, whose effect absorbs its rows."""
+    alike: dict[str, list[str]] = {}
+    for label in labels:
+        alike.setdefault(re.sub(r"[\s_]|\.(?!\d)", "", label.casefold()), []).append(label)
+    if doubtful := [" and ".join(f"'{label}'" for label in own) for own in alike.values() if len(own) > 1]:
+        notes.warn(f"Taken as different environments, though spelled nearly alike: {listing(doubtful, 4)}.")
 
 
 def _note_means(
