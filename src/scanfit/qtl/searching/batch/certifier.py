@@ -29,6 +29,10 @@ from scanfit.runtime.workers import Workers
 _MOST_TASKS = 32
 _ROUND_GROWTH = 0.25  # a round has this share of the rows done before it,
 _LONGEST_ROUND = 1.0  # or as many as take this effort for a full block
+# While a trait's best model is poor, most boxes pass. So the first rows are only scouted, for models that gain this
+# much in chi-squared, and come round again at the end.
+_SCOUTED = 0.1
+_GREED = 3.0
 _WAY_OUT = "Choose fewer loci or chromosomes, or use fewer markers."
 
 
@@ -81,36 +85,23 @@ class Certifier:
         job = self._job(values, workers)
         order = RowOrder(self._segments, self.plan.n_loci, len(self.plan.wirings))
         longest = min(max(int(order.count * _LONGEST_ROUND / workload.effort(self.block)), _MOST_TASKS), MOST_AT_ONCE)
-        models = np.zeros((count, self.plan.n_loci + 1), np.int64)
-        lowest, spent, evaluations = np.full(count, np.inf), np.zeros(count), np.zeros(count)
-        running = np.ones(count, bool)
-        left = range(order.count)
-        while left and running.any():
-            span = left[: min(int(left.start * _ROUND_GROWTH) + 1, longest)]
+        n_scouted = math.ceil(order.count * _SCOUTED)
+        standings = _Standings(count, self.plan.n_loci, budget)
+        left = range(n_scouted + order.count)
+        while left and standings.running.any():
+            scouting = left.start < n_scouted
+            span = left[: min(int(left.start * _ROUND_GROWTH) + 1, longest, n_scouted - left.start if scouting else longest)]
             left = left[len(span) :]
-            share = len(span) / order.count
-            limits = np.where(running & (lowest > IMPROVEMENT), lowest - IMPROVEMENT, -np.inf)
-            tallies = _new_tallies(min(len(span), _MOST_TASKS), limits, self.plan.n_loci)
-            job = job._replace(rows=order.rows(span), budgets=budget - spent, tallies=tallies)
+            share, greed = len(span) / order.count, _GREED / (_GREED + self.space.sample.n) if scouting else 0.0
+            tallies = standings.new_tallies(min(len(span), _MOST_TASKS), greed)
+            job = job._replace(rows=order.rows(span), greed=greed, budgets=standings.budgets, tallies=tallies)
             workers.drive(search_rows, job, len(tallies.limits))
-            workers.advance(share * count)
-
-            winners = tallies.values.argmin(axis=0), np.arange(count)
-            improved = tallies.values[winners] < lowest
-            lowest[improved], models[improved] = tallies.values[winners][improved], tallies.models[winners][improved]
-            spent += running * (sum(tallies.effort) + share * workload.sweep_effort * EFFORT_UNIT)
-            evaluations += running * (sum(tallies.evaluations) + share * workload.n_boxes)
-            running &= (tallies.limits[:, :count] > -np.inf).all(axis=0)
+            standings.merge(tallies, share * workload.sweep_effort * EFFORT_UNIT, share * workload.n_boxes)
             if left:
-                running &= (spent <= budget) | (lowest == np.inf)
-        workers.advance(len(left) / order.count * count)
-        return Best(
-            loci=models[:, :-1],
-            wiring=models[:, -1],
-            values=lowest,
-            certified=running | (lowest <= IMPROVEMENT),  # nothing can beat a perfect fit
-            evaluations=np.round(evaluations),
-        )
+                standings.stop_spent()
+            workers.advance(count * len(span) / (n_scouted + order.count))
+        workers.advance(count * len(left) / (n_scouted + order.count))
+        return standings.best()
 
     def _job(self, values: Floats, workers: Workers) -> Round:
         """All but what changes from round to round."""
@@ -126,13 +117,15 @@ class Certifier:
             columns=columns,
             wirings=plan.wirings,
             terms=tables.terms_of(plan.wirings, plan.n_loci),
-            sizes=np.full(plan.n_loci + 1, self._workload.most_columns),
+            n_loci=plan.n_loci,
+            most_columns=self._workload.most_columns,
             regressor=new_regressor(plain, targets, plan.n_loci, plan.n_columns),
             targets=padded(values, WIDE),
             products=tables.products_of(space, values, bool(plan.pairs), workers),
             budgets=np.empty(0),
             rows=np.empty((0, plan.n_loci), np.int64),
-            tallies=_new_tallies(0, np.empty(0), plan.n_loci),
+            greed=0.0,
+            tallies=_Standings(0, plan.n_loci, 0.0).new_tallies(0, 0.0),
         )
 
     def spread(
@@ -154,14 +147,47 @@ class Certifier:
             yield traits_in(blocks), Best(*outcome)
 
 
-def _new_tallies(n_tasks: int, limits: Floats, n_loci: int) -> Tallies:
-    count = len(limits)
-    in_lanes = np.full((n_tasks, round_up(count, WIDE)), -math.inf)
-    in_lanes[:, :count] = limits
-    return Tallies(
-        limits=in_lanes,
-        values=np.full((n_tasks, count), math.inf),
-        models=np.zeros((n_tasks, count, n_loci + 1), np.int64),
-        effort=np.zeros((n_tasks, count)),
-        evaluations=np.zeros((n_tasks, count)),
-    )
+class _Standings:
+    """Each trait's best model so far, and the effort that it has left."""
+
+    def __init__(self, count: int, n_loci: int, budget: float) -> None:
+        self.models = np.zeros((count, n_loci + 1), np.int64)
+        self.values = np.full(count, math.inf)
+        self.budgets = np.full(count, budget)
+        self.evaluations = np.zeros(count)
+        self.running = np.ones(count, bool)
+
+    def stop_spent(self) -> None:
+        """A trait goes on until it has some model."""
+        self.running &= (self.budgets >= 0) | (self.values == math.inf)
+
+    def new_tallies(self, n_tasks: int, greed: float) -> Tallies:
+        count = len(self.values)
+        limits = np.full((n_tasks, round_up(count, WIDE)), -math.inf)
+        limits[:, :count] = np.where(self.running, self.values * (1 - greed) - IMPROVEMENT, -math.inf)
+        return Tallies(
+            limits=limits,
+            values=np.full((n_tasks, count), math.inf),
+            models=np.zeros((n_tasks, *self.models.shape), np.int64),
+            effort=np.zeros((n_tasks, count)),
+            evaluations=np.zeros((n_tasks, count)),
+        )
+
+    def merge(self, tallies: Tallies, sweep_effort: float, n_boxes: float) -> None:
+        winners = tallies.values.argmin(axis=0), np.arange(len(self.values))
+        improved = tallies.values[winners] < self.values
+        self.values[improved] = tallies.values[winners][improved]
+        self.models[improved] = tallies.models[winners][improved]
+        # Python's sum, as NumPy's order of adding depends on the number of traits.
+        self.budgets -= self.running * (sum(tallies.effort) + sweep_effort)
+        self.evaluations += self.running * (sum(tallies.evaluations) + n_boxes)
+        self.running &= (tallies.limits[:, : len(self.values)] > -math.inf).all(axis=0)
+
+    def best(self) -> Best:
+        return Best(
+            loci=self.models[:, :-1],
+            wiring=self.models[:, -1],
+            values=self.values,
+            certified=self.running,
+            evaluations=np.round(self.evaluations),
+        )

@@ -46,7 +46,7 @@ def search_rows(data: Any, number: int, pulse: Any) -> float:
 @leaf
 def _search_row(job: Round, own: Workspace, fit: Fit, targets: Floats, number: int, row: int, pulse: Any) -> None:
     keep_compact()
-    path, pieces, last = own.path, job.pieces, len(job.sizes) - 2
+    path, pieces, last = own.path, job.pieces, job.n_loci - 1
     n_outer = _open_row(job, own, row)
     start = pieces.after[path.segments[last - 1]] if last > 0 else 0
     while start < len(pieces.first) and pulse[STOP] == 0:
@@ -65,7 +65,7 @@ def _search_row(job: Round, own: Workspace, fit: Fit, targets: Floats, number: i
 def _open_row(job: Round, own: Workspace, row: int) -> int:
     """Fill every lane with what a row's boxes share. Returns the number of those columns."""
     path, layout, grams = own.path, own.layout, own.matrices.grams
-    last = len(job.sizes) - 2
+    last = job.n_loci - 1
     for term in range(len(path.terms)):
         for side in range(2):
             path.terms[term, side] = job.terms[job.rows[row, last], term, side]
@@ -89,7 +89,7 @@ def _open_row(job: Round, own: Workspace, row: int) -> int:
 @inline
 def _fill_group(job: Round, own: Workspace, start: int, n_lanes: int, n_outer: int) -> None:
     """The boxes whose last locus has the segments from `start` on. The narrower are padded with the identity."""
-    layout, grams, last = own.layout, own.matrices.grams, len(job.sizes) - 2
+    layout, grams, last = own.layout, own.matrices.grams, job.n_loci - 1
     widest = 0
     for lane in range(n_lanes):
         widest = max(widest, job.pieces.width[start + lane])
@@ -108,7 +108,7 @@ def _fill_group(job: Round, own: Workspace, start: int, n_lanes: int, n_outer: i
 @inline
 def _enter_box(job: Round, own: Workspace, number: int, segment: int, lane: int, n_outer: int) -> bool:
     """Gather the traits that still pass one box of the group. False if there is none."""
-    survivors, layout, last = own.survivors, own.layout, len(job.sizes) - 2
+    survivors, layout, last = own.survivors, own.layout, job.n_loci - 1
     size = n_outer + layout.strides[0, last] * job.pieces.width[segment]
     count = 0
     for k in range(survivors.box_counts[lane]):
@@ -130,7 +130,7 @@ def _enter_box(job: Round, own: Workspace, number: int, segment: int, lane: int,
 @inline
 def _descend(job: Round, own: Workspace, fit: Fit, targets: Floats, number: int, wiring: int, pulse: Any) -> None:
     """Depth first through the present box."""
-    path, n_loci = own.path, len(job.sizes) - 1
+    path, n_loci = own.path, job.n_loci
     level, deepest = 1, 1
     _choose_locus(job, own, 1)
     _open_level(job, own, 1)
@@ -164,7 +164,7 @@ def _descend(job: Round, own: Workspace, fit: Fit, targets: Floats, number: int,
 def _choose_locus(job: Round, own: Workspace, level: int) -> None:
     """Fix next the locus that loosens the bound most: one that is too near another for its cone, or else the widest."""
     keep_compact()
-    path, pieces, n_loci = own.path, job.pieces, len(job.sizes) - 1
+    path, pieces, n_loci = own.path, job.pieces, job.n_loci
     most = -1.0
     for j in range(n_loci):
         segment = path.pieces[j]
@@ -190,7 +190,7 @@ def _open_level(job: Round, own: Workspace, level: int) -> None:
     if j > 0:
         piece = path.pieces[j - 1]
         first = max(first, room[pieces.first[piece] if piece < n_segments else piece - n_segments, 1])
-    if j < len(job.sizes) - 2:
+    if j < job.n_loci - 1:
         piece = path.pieces[j + 1]
         last = min(last, room[pieces.last[piece] if piece < n_segments else piece - n_segments, 0])
     path.start[level], path.stop[level], path.lane[level] = first - NARROW, last + 1, NARROW
@@ -245,7 +245,7 @@ def _gather(job: Round, own: Workspace, number: int, level: int, lane: int) -> b
 @inline
 def _fit_models(job: Round, own: Workspace, fit: Fit, targets: Floats, number: int, wiring: int) -> None:
     """Fit the path's model to each trait that passed it. Only these fits give values, so those are exact."""
-    tallies, n_loci, n_segments = job.tallies, len(job.sizes) - 1, len(job.pieces.first)
+    tallies, n_loci, n_segments = job.tallies, job.n_loci, len(job.pieces.first)
     pairs, n_fixed = job.wirings[wiring], len(job.columns.fixed)
     for j in range(n_loci):
         put_point(job.lattice, fit.loci, j, own.path.pieces[j] - n_segments)
@@ -257,7 +257,7 @@ def _fit_models(job: Round, own: Workspace, fit: Fit, targets: Floats, number: i
         value = unexplained(fit, n_loci, pairs, len(pairs), job.regressor.tables.tolerance)
         if value < tallies.limits[number, trait]:
             tallies.values[number, trait] = value
-            tallies.limits[number, trait] = value - IMPROVEMENT if value > IMPROVEMENT else -math.inf
+            tallies.limits[number, trait] = value * (1 - job.greed) - IMPROVEMENT
             for j in range(n_loci):
                 tallies.models[number, trait, j] = own.path.pieces[j] - n_segments
             tallies.models[number, trait, n_loci] = wiring

@@ -17,7 +17,7 @@ def lay_out(job: Round, own: Workspace, level: int) -> None:
     keep_compact()
     layout, terms, n_layers = own.layout, own.path.terms, len(job.columns.modulators)
     size = term = 0
-    for j in range(len(job.sizes) - 1):
+    for j in range(job.n_loci):
         stride = 0
         while term < len(terms) and terms[term, 0] == j:
             layout.offsets[level, term] = size + stride
@@ -34,7 +34,7 @@ def trace_sources(job: Round, own: Workspace, level: int) -> None:
     keep_compact()
     layout, path, n_layers = own.layout, own.path, len(job.columns.modulators)
     moving = path.moving[level]
-    for j in range(len(job.sizes)):
+    for j in range(job.n_loci + 1):
         layout.widths[level, j] = layout.widths[level - 1, j]
     layout.widths[level, moving] = job.lattice.shape[job.pieces.first[path.segments[moving]], 0]
     lay_out(job, own, level)
@@ -84,8 +84,8 @@ def fill_box(job: Round, own: Workspace, lane: int, start: int, stop: int) -> No
 def _list_columns(job: Round, own: Workspace, lane: int, start: int, stop: int) -> tuple[int, int]:
     """Returns the first column of these loci, and the end of them."""
     layout, path, pieces = own.layout, own.path, job.pieces
-    n_loci, n_layers, n_vectors = len(job.sizes) - 1, len(job.columns.modulators), len(job.columns.vectors) - 1
-    first, size = job.sizes[0], 0
+    n_loci, n_layers, n_vectors = job.n_loci, len(job.columns.modulators), len(job.columns.vectors) - 1
+    first, size = job.most_columns, 0
     for term in range(len(path.terms)):
         j, k = path.terms[term, 0], path.terms[term, 1]
         if not start <= j < stop:
@@ -162,7 +162,7 @@ def add_cones(job: Round, own: Workspace, level: int) -> None:
     for i in range(layout.sizes[level]):
         for t in range(i + 1):
             store(matrices.factor, (i, t, 0), load(matrices.grams, (level, i, t, 0), NARROW))
-    if level == len(job.sizes) - 1:
+    if level == job.n_loci:
         return
     _share_out(job, own, level)
     n_layers, n_segments, moving = len(job.columns.modulators), len(job.pieces.first), path.moving[level]
@@ -200,7 +200,7 @@ def _form(forms: Floats, which: int, s: int, t: int, piece: int, moves: bool) ->
 def _share_out(job: Round, own: Workspace, level: int) -> None:
     """A locus near another has little variance of its own, so it takes less of P; or G + P would be indefinite."""
     path, freedom, ends = own.path, own.matrices.freedom, job.pieces.ends
-    n_loci, moving = len(job.sizes) - 1, path.moving[level]
+    n_loci, moving = job.n_loci, path.moving[level]
     before = splat(1.0, NARROW)
     for j in range(n_loci - 1):
         end, start = splat(ends[1, path.pieces[j]], NARROW), splat(ends[0, path.pieces[j + 1]], NARROW)
@@ -209,6 +209,7 @@ def _share_out(job: Round, own: Workspace, level: int) -> None:
         elif j + 1 == moving:
             start = load(ends, (0, path.pieces[j + 1]), NARROW)
         gap = where_above(start - end, 0.0, minimum(start - end, 1.0))
+        gap *= gap  # as the variance between two points of one interval goes
         store(freedom, (j, 0), minimum(before, gap))
         before = gap
     store(freedom, (n_loci - 1, 0), before)

@@ -64,12 +64,14 @@ class Round(NamedTuple):
     columns: Columns
     wirings: Ints
     terms: Ints  # (wirings, terms, 2): a locus and its earlier partner, in order. A main effect's is the number of loci
-    sizes: Ints  # the most columns at each level
+    n_loci: int
+    most_columns: int  # in a box
     regressor: Regressor  # a pattern for each task's own
     targets: Floats  # (traits, targets, padded individuals)
     products: Floats  # (traits / WIDE, extended basis, targets, WIDE)
     budgets: Floats  # the effort that each trait has left
     rows: Ints
+    greed: float  # a better model must lower RSS1/RSS0 by this share; 0 in a search that certifies
     tallies: Tallies
 
 
@@ -134,7 +136,7 @@ class Workspace(NamedTuple):
 
 @routine
 def new_workspace(job: Round) -> Workspace:
-    n_levels, m = len(job.sizes), job.sizes[0]
+    n_levels, m = job.n_loci + 1, job.most_columns
     n_traits, n_targets = len(job.products) * WIDE, job.products.shape[2]
     n = 0 if len(job.columns.gram) else job.columns.vectors.shape[1]
     path = Path(

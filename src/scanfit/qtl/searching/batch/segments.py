@@ -8,6 +8,7 @@ from scanfit.runtime.arrays import Floats, Ints
 # Longer segments make fewer boxes, with looser bounds.
 _MOST_MARKERS = 3
 _LONGEST_CM = 20
+_TINY = 1e-9
 
 
 class Segments:
@@ -15,6 +16,8 @@ class Segments:
 
     Attributes
     ----------
+    axis
+        Each grid point's position, by the correlations of the markers.
     first, last
         Grid points.
     vector, width
@@ -25,7 +28,8 @@ class Segments:
 
     def __init__(self, space: Space) -> None:
         lattice = space.lattice
-        self.first = _starts(space)
+        self.axis = _observed_axis(space)
+        self.first = _starts(space, self.axis)
         self.last = np.append(self.first[1:], len(space.axis)) - 1
         self.vector = np.minimum.reduceat(lattice.span[:, 0], self.first)
         self.width = np.maximum.reduceat(lattice.span[:, 1], self.first) + 1 - self.vector
@@ -45,7 +49,19 @@ class Segments:
         return dense
 
 
-def _starts(space: Space) -> Ints:
+def _observed_axis(space: Space) -> Floats:
+    """Positions in cM as the genotypes show them: markers that are mostly untyped lie nearer than the map says."""
+    lattice = space.lattice
+    firsts = np.flatnonzero(np.diff(lattice.span[:, 0], prepend=-1))
+    scores = np.einsum("pst,psti->pi", lattice.weight[firsts, :1], space.vectors[lattice.rows[firsts, :1]])
+    scores -= scores.mean(axis=1, keepdims=True)
+    scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), _TINY)
+    correlations = np.abs(np.einsum("pi,pi->p", scores[1:], scores[:-1]))
+    gaps = -50 * np.log(np.clip(correlations, _TINY, 1.0))  # Haldane's map
+    return np.interp(space.axis, space.axis[firsts], np.append(0.0, np.cumsum(gaps)))
+
+
+def _starts(space: Space, axis: Floats) -> Ints:
     """A segment takes in the next interval while it stays short and narrow."""
     span, n_scores = space.lattice.span, space.lattice.shape[:, 0]
     intervals = np.flatnonzero(np.diff(span[:, 0], prepend=-1))
@@ -55,7 +71,7 @@ def _starts(space: Space) -> Ints:
         start, chromosome = starts[-1], space.chromosome[first]
         per_marker = max(space.genome[chromosome].vectors_per_marker, n_scores[first])
         width = span[last, 1] + 1 - span[start, 0]
-        is_short = space.axis[last] - space.axis[start] <= _LONGEST_CM
+        is_short = axis[min(last + 1, space.lattice.home[last, 1])] - axis[start] <= _LONGEST_CM
         adds_nothing = span[last, 1] == span[first - 1, 1]
         is_narrow = width <= (_MOST_MARKERS - 1) * per_marker + n_scores[first]
         if chromosome != space.chromosome[start] or not (adds_nothing or (is_short and is_narrow)):

@@ -69,7 +69,7 @@ def factor(own: Workspace, size: int) -> None:
 def sweep_boxes(job: Round, own: Workspace, limits: Floats, n_lanes: int, n_outer: int) -> None:
     """List the traits that pass each box of a group, whose first `n_outer` columns are the same. Lanes are traits."""
     keep_compact()
-    survivors, matrices, n_loci = own.survivors, own.matrices, len(job.sizes) - 1
+    survivors, matrices, n_loci = own.survivors, own.matrices, job.n_loci
     n_targets, stride = job.products.shape[2], own.layout.strides[0, n_loci - 1]
     first_segment = own.path.pieces[n_loci - 1]
     # The outer columns are factored alike in all boxes whose last locus is far from the others.

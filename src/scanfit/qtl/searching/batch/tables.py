@@ -58,7 +58,7 @@ def pieces_of(space: Space, segments: Segments, fixed: Floats) -> Pieces:
         at_points[:, :k, :k, points] = cone.at_points.transpose(1, 2, 0)
         opening[g] = cone.opening
 
-    axis = space.axis / _UNLINKED_CM + space.chromosome
+    axis = segments.axis / _UNLINKED_CM + space.chromosome
     reached = np.minimum(segments.last + 1, space.lattice.home[segments.last, 1])  # the marker that ends a segment
     padding = np.zeros(1 + NARROW)
     return Pieces(
