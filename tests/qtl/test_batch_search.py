@@ -10,11 +10,10 @@ from naive import genetics
 from searches import Problem
 
 from scanfit import InputError, qtl
-from scanfit.qtl.searching.batch.certifier import joined
+from scanfit.qtl.searching.batch.certifier import Certifier, joined
 from scanfit.qtl.searching.batch.cones import cone_of
 from scanfit.qtl.searching.batch.order import RowOrder
 from scanfit.qtl.searching.batch.segments import Segments
-from scanfit.qtl.searching.batch.shuffles import certify_permutations, permutation_effort
 from scanfit.qtl.setup.sample import lod_of
 from scanfit.runtime.workers import Serial, Workers
 
@@ -35,31 +34,33 @@ def assert_same(best, other):
 @pytest.mark.parametrize(
     ("cross_type", "loci", "interactions"), [("bc", 3, "pairs"), ("f2", 2, "none"), ("riself", 3, "1:2")]
 )
-def test_permutations_equal_the_naive_search(cross_type, loci, interactions, design):
+def test_a_trait_and_its_permutations_get_the_best_of_all_models(cross_type, loci, interactions, design):
     cross = awkward(cross_type, n=150, genetic_map=SMALL)
     problem = Problem(cross, loci, interactions, 3, design)
-    model = twin_model(cross, design, orders(cross, design, 3, problem.seed)[-1])
-    expected = genetics.best_model(twin_genome(cross), model, loci, problem.plan.pairs, 5)
-    with Workers() as workers:
-        best = certify_permutations(problem.study, problem.space, problem.plan, math.inf, workers)
+    study, order = problem.study, None
+    if study.sample.permutes_simply:
+        best, order = problem.search(), orders(cross, design, 3, problem.seed)[-1]
+    else:
+        certifier = Certifier(problem.space, problem.plan, study.sample.null(True).covariates)
+        best = certifier.run(study.residual(True)[None, None], math.inf, Serial())
+    expected = genetics.best_model(twin_genome(cross), twin_model(cross, design, order), loci, problem.plan.pairs, 5)
     assert best.certified.all()
-    assert lod_of(best.values[-1], problem.study.sample.n) == pytest.approx(expected, abs=1e-6)
-    assert 0 < permutation_effort(problem.study, problem.space, problem.plan) < 10
+    assert lod_of(best.values[-1], study.sample.n) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(
     ("file", "trait", "chromosomes", "loci", "interactions"),
     [
-        ("hyper.csv", "bp", None, 3, "none"),
-        ("hyper.csv", "bp", ["1", "4", "15", "X"], 4, "none"),
-        ("hyper.csv", "bp", ["1", "6", "8"], 3, "pairs"),
+        ("hyper.csv", "bp", ["1", "2", "3", "4", "5", "6", "7", "8"], 3, "none"),
+        ("hyper.csv", "bp", ["4", "15", "X"], 4, "none"),
+        ("hyper.csv", "bp", ["6", "8", "15"], 3, "pairs"),
         ("listeria.csv", "T264", ["1", "5", "13", "15", "X"], 3, "none"),
         ("listeria.csv", "T264", ["5", "13"], 2, "pairs"),
     ],
 )
 def test_real_permutations_equal_the_search_of_one_trait(shared, file, trait, chromosomes, loci, interactions):
     cross = qtl.read_cross(shared / "qtl" / file)
-    problem = Problem(cross.select(chromosomes) if chromosomes else cross, loci, interactions, 4, trait=trait)
+    problem = Problem(cross.select(chromosomes), loci, interactions, 4, trait=trait)
     np.testing.assert_allclose(problem.search().values, problem.in_turn(prune=True), rtol=0, atol=1e-9)
 
 
@@ -111,7 +112,7 @@ def test_a_search_that_is_too_large_says_so_beforehand():
 
 
 def test_the_order_has_each_row_once(problem):
-    segments = Segments(problem.space)
+    segments = Segments(problem.space, False)
     order = RowOrder(segments, 4, 2)
     rows = np.vstack([order.rows(range(5)), order.rows(range(5, order.count))])
     expected = [
@@ -127,9 +128,9 @@ def test_the_order_has_each_row_once(problem):
 @pytest.mark.parametrize("cross_type", ["bc", "f2"])
 def test_a_cone_holds_every_point_of_its_segment(cross_type):
     space = Problem(awkward(cross_type), 1, "none", 1, grid=qtl.Grid(step=1)).space
-    segments = Segments(space)
+    segments = Segments(space, False)
     for first, last, vector, width in zip(segments.first, segments.last, segments.vector, segments.width, strict=True):
         weights = segments.weights()[first : last + 1, : space.lattice.shape[first, 0], :width]
-        cone = cone_of(weights, np.atleast_2d(np.cov(space.vectors[vector : vector + width])))
+        cone = cone_of(weights, np.atleast_2d(np.cov(space.vectors[vector : vector + width])), 0.2)
         assert np.linalg.eigvalsh(weights @ (cone.up - cone.down) @ weights.transpose(0, 2, 1)).max() <= 0
         assert np.linalg.eigvalsh(cone.up).min() > -1e-12

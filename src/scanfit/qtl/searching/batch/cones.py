@@ -11,14 +11,16 @@ each of which would give the bound a whole degree of freedom. For an interaction
 loci's Kronecker products. Any multiple of P serves as well, so the choices here bear on speed and never on truth.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from scanfit.runtime.arrays import Floats
 
-_STRENGTH = 0.2  # P along a side direction, times the cone's half-angle there
-_MOST_COST = 0.15  # the share of the main direction's variance that P may take
+_STRENGTH = 0.25  # P along a side direction, times the cone's half-angle there
+_WITH_PAIRS = 0.7  # a factor on that, since an interaction pays for two cones
+_WIDEST = 0.75  # a cone that opens further takes no more of the main direction's variance
 _LEAST_ANGLE = 0.01  # a smaller one would gain nothing, and make P so large that its rounding error counts
 _LEAST_VARIANCE = 1e-6  # added to each vector's, since tied markers' vectors may be equal
 _LEAST_OVERLAP = 1e-3  # of a point's scores with the main directions; with less, the cone is no cone
@@ -34,7 +36,13 @@ class Cone(NamedTuple):
     opening: float  # about the sum of the half-angles
 
 
-def cone_of(weights: Floats, covariance: Floats) -> Cone:
+def strength_for(n_columns: int, n_individuals: int, interacting: bool) -> float:
+    """By chance a model's least variance is about (1 - sqrt(columns / n))^2, and P may take only a share of that."""
+    least_variance = max(1 - math.sqrt(n_columns / n_individuals), 0.0) ** 2
+    return _STRENGTH * least_variance * (_WITH_PAIRS if interacting else 1.0)
+
+
+def cone_of(weights: Floats, covariance: Floats, strength: float) -> Cone:
     """For a segment's weights, of shape (points, scores, vectors), and the covariance of its vectors."""
     n_scores, width = weights.shape[1:]
     root = np.linalg.cholesky(covariance + _LEAST_VARIANCE * np.eye(width))
@@ -55,7 +63,7 @@ def cone_of(weights: Floats, covariance: Floats) -> Cone:
     turn = turn / np.maximum(squared_angles, _LEAST_ANGLE**2) ** 0.25  # the side form goes as one over the angle
     slopes, side = slopes @ turn, side @ turn
     opening = max(float(np.linalg.eigvalsh(slopes @ slopes.transpose(0, 2, 1)).max()), _LEAST_ANGLE) * _SAFETY
-    strength = min(_STRENGTH, _MOST_COST / opening)
+    strength *= min(_WIDEST / opening, 1.0)
     return Cone(
         up=plain + strength * (side @ side.T),
         down=plain * (1 + strength * opening),

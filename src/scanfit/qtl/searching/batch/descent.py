@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from scanfit.qtl.searching.batch.matrices import add_cones, fill_box, fill_points, lay_out, trace_sources
-from scanfit.qtl.searching.batch.records import BASE, SCORE, STEP, Round, Workspace, new_workspace
+from scanfit.qtl.searching.batch.records import TOTAL, Round, Workspace, new_workspace, origin_of
 from scanfit.qtl.searching.batch.sweeps import factor, sweep_boxes, sweep_points
 from scanfit.qtl.searching.lattice import IMPROVEMENT, put_point
 from scanfit.qtl.searching.least_squares import Fit, own_copy, unexplained
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.hints import keep_compact
 from scanfit.runtime.jit import inline, leaf
-from scanfit.runtime.lanes import NARROW, WIDE, load, splat, store
+from scanfit.runtime.lanes import NARROW, WIDE, least, load, splat, store
 from scanfit.runtime.pointers import keep, pointer_to
 from scanfit.runtime.references import pointed_at, refer_to
 from scanfit.runtime.tasks import STOP, task
@@ -52,8 +52,9 @@ def _search_row(job: Round, own: Workspace, fit: Fit, targets: Floats, number: i
     while start < len(pieces.first) and pulse[STOP] == 0:
         n_lanes = min(len(pieces.first) - start, NARROW)
         _fill_group(job, own, start, n_lanes, n_outer)
+        store(own.matrices.scales, (TOTAL, 0), splat(1.0, NARROW))
         add_cones(job, own, 0)
-        factor(own, own.layout.sizes[0])
+        factor(own, own.layout.sizes[0], n_lanes)
         sweep_boxes(job, own, job.tallies.limits[number], n_lanes, n_outer)
         for lane in range(n_lanes):
             if _enter_box(job, own, number, start + lane, lane, n_outer):
@@ -116,14 +117,17 @@ def _enter_box(job: Round, own: Workspace, number: int, segment: int, lane: int,
         if survivors.box_bounds[lane, k] < job.tallies.limits[number, trait]:
             survivors.traits[0, count] = trait
             chunk, place = trait // np.uint64(WIDE), trait % np.uint64(WIDE)
+            survivors.origins[0, count] = origin = origin_of(job, 0, count // NARROW) + count % NARROW
             for v in range(job.products.shape[2]):
                 for i in range(size):
-                    survivors.sides[0, count, v, i] = job.products[chunk, np.uint64(layout.rows[lane, i]), v, place]
+                    at = np.uint64(origin + (v * job.most_columns + i) * NARROW)
+                    survivors.sides[at] = job.products[chunk, np.uint64(layout.rows[lane, i]), v, place]
             count += 1
     survivors.counts[0] = count
     own.path.segments[last] = own.path.pieces[last] = segment
     own.path.lane[0] = lane + 1
     layout.widths[0, last] = job.pieces.width[segment]
+    layout.sizes[0] = size
     return count > 0
 
 
@@ -200,11 +204,15 @@ def _open_level(job: Round, own: Workspace, level: int) -> None:
 def _bound_group(job: Round, own: Workspace, number: int, level: int) -> None:
     survivors, tallies, size = own.survivors, job.tallies, own.layout.sizes[level]
     fill_points(job, own, level)
-    add_cones(job, own, level)
-    factor(own, size)
+    n_lanes = min(own.path.stop[level] - own.path.start[level], NARROW)
+    store(own.matrices.scales, (TOTAL, 0), splat(1.0, NARROW))
+    for _ in range(2):  # lanes that their cones make indefinite try again without
+        add_cones(job, own, level)
+        factor(own, size, n_lanes)
+        if least(load(own.matrices.scales, (TOTAL, 0), NARROW)) > 0.0:
+            break
     sweep_points(job, own, tallies.limits[number], level)
     effort = _GROUP_EFFORT + _ENTRY_EFFORT * size * size * job.products.shape[2]
-    n_lanes = min(own.path.stop[level] - own.path.start[level], NARROW)
     for k in range(survivors.counts[level - 1]):
         trait = np.uint64(survivors.traits[level - 1, k])
         tallies.effort[number, trait] += effort
@@ -213,31 +221,17 @@ def _bound_group(job: Round, own: Workspace, number: int, level: int) -> None:
             tallies.limits[number, trait] = -math.inf
 
 
-@leaf
+@inline
 def _gather(job: Round, own: Workspace, number: int, level: int, lane: int) -> bool:
-    """The traits that still pass one node of the group, and their right-hand sides. False if there is none."""
-    keep_compact()
-    survivors, sources, weights = own.survivors, own.layout.sources, job.pieces.weights
-    here, above = np.uint64(level), np.uint64(level - 1)
-    point = np.uint64(own.path.start[here] + lane)
-    count = np.uint64(0)
-    for k in range(np.uint64(survivors.n_passed[here])):
-        place = np.uint64(survivors.passed[here, k])
-        trait = np.uint64(survivors.traits[above, place])
-        if not survivors.bounds[here, k, np.uint64(lane)] < job.tallies.limits[np.uint64(number), trait]:
-            continue
+    """List the traits that still pass one node of the group. False if there is none."""
+    survivors, here, count = own.survivors, np.uint64(level), np.uint64(0)
+    for k in range(survivors.n_passed[here]):
+        place = survivors.passed[here, k]
+        trait = survivors.traits[np.uint64(level - 1), np.uint64(place)]
         survivors.traits[here, count] = trait
-        width = np.uint64(own.layout.widths[above, own.path.moving[here]])
-        for v in range(job.products.shape[2]):
-            for i in range(own.layout.sizes[here]):
-                base, step = np.uint64(sources[here, i, BASE]), np.uint64(sources[here, i, STEP])
-                side = survivors.sides[above, place, v, base]
-                if step != 0:
-                    side, score = 0.0, np.uint64(sources[here, i, SCORE])
-                    for t in range(width):
-                        side += weights[score, t, point] * survivors.sides[above, place, v, base + t * step]
-                survivors.sides[here, count, v, i] = side
-        count += np.uint64(1)
+        survivors.origins[here, count] = origin_of(job, level, place) + lane
+        limit = job.tallies.limits[np.uint64(number), np.uint64(trait)]
+        count += np.uint64(survivors.bounds[here, k, np.uint64(lane)] < limit)
     survivors.counts[here] = count
     return bool(count > 0)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scanfit.optimize.cholesky import dot
-from scanfit.qtl.searching.batch.records import BASE, DOWN, SCORE, STEP, UP, Columns, Round, Workspace
+from scanfit.qtl.searching.batch.records import COUNT, DOWN, FIRST, SCORE, TOTAL, UP, Columns, Round, Workspace
 from scanfit.qtl.searching.least_squares import block_of_dots
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.hints import keep_compact
@@ -30,13 +30,18 @@ def lay_out(job: Round, own: Workspace, level: int) -> None:
 
 @leaf
 def trace_sources(job: Round, own: Workspace, level: int) -> None:
-    """Lay out a level within a box, and write each of its columns as a sum of those of the level above."""
+    """Lay out a level within a box, and write each of its columns in terms of those of the level above.
+
+    It is the sum of the COUNT columns that are listed from FIRST on, with the moving locus's weights for SCORE. If
+    COUNT is 0, the column does not move, and is the FIRST as it stands.
+    """
     keep_compact()
     layout, path, n_layers = own.layout, own.path, len(job.columns.modulators)
     moving = path.moving[level]
+    segment = path.segments[moving]
     for j in range(job.n_loci + 1):
         layout.widths[level, j] = layout.widths[level - 1, j]
-    layout.widths[level, moving] = job.lattice.shape[job.pieces.first[path.segments[moving]], 0]
+    layout.widths[level, moving] = job.lattice.shape[job.pieces.first[segment], 0]
     lay_out(job, own, level)
     for term in range(len(path.terms)):
         j, k = path.terms[term, 0], path.terms[term, 1]
@@ -50,8 +55,14 @@ def trace_sources(job: Round, own: Workspace, level: int) -> None:
                 elif k == moving:
                     base, step, score = s * above, n_layers, r
                 for layer in range(n_layers):
-                    layout.sources[level, i, BASE] = layout.offsets[level - 1, term] + base + layer
-                    layout.sources[level, i, STEP] = step
+                    column, count = layout.offsets[level - 1, term] + base + layer, 0
+                    layout.sources[level, i, FIRST] = column
+                    while step and job.pieces.slots[segment, score, count] >= 0:
+                        layout.sources[level, i, FIRST + count] = (
+                            column + step * job.pieces.slots[segment, score, count]
+                        )
+                        count += 1
+                    layout.sources[level, i, COUNT] = count
                     layout.sources[level, i, SCORE] = score
                     i += 1
 
@@ -123,40 +134,40 @@ def _form_column(columns: Columns, a: int, b: int, layer: int, values: Floats, i
 def fill_points(job: Round, own: Workspace, level: int) -> None:
     """A group's Gram matrices, from that of the node above."""
     keep_compact()
-    layout, path, grams, weights = own.layout, own.path, own.matrices.grams, job.pieces.weights
-    here, above = np.uint64(level), np.uint64(level - 1)
-    lane, point = np.uint64(path.lane[above] - 1), path.start[here]
-    width = np.uint64(layout.widths[above, path.moving[here]])
-    for i in range(np.uint64(layout.sizes[here])):
-        base, step = np.uint64(layout.sources[here, i, BASE]), np.uint64(layout.sources[here, i, STEP])
-        score = layout.sources[here, i, SCORE]
-        for j in range(i + np.uint64(1)):
-            other, other_step = np.uint64(layout.sources[here, j, BASE]), np.uint64(layout.sources[here, j, STEP])
-            other_score = layout.sources[here, j, SCORE]
+    sources, grams, weights = own.layout.sources, own.matrices.grams, job.pieces.weights
+    here, above, half = np.uint64(level), np.uint64(level - 1), own.matrices.half
+    lane, point = np.uint64(own.path.lane[above] - 1), own.path.start[here]
+    size = own.layout.sizes[here]
+    for i in range(size):
+        if sources[here, i, COUNT] == 0:
+            for j in range(i + 1):
+                entry = splat(grams[above, sources[here, i, FIRST], sources[here, j, FIRST], lane], NARROW)
+                store(grams, (here, i, j, 0), entry)
+                store(grams, (here, j, i, 0), entry)
+    # Now the rows that move, in place of what that left there.
+    for i in range(size):
+        count, score = np.int64(sources[here, i, COUNT]), sources[here, i, SCORE]
+        if count == 0:
+            continue
+        for j in range(own.layout.sizes[above]):
             entry = splat(0.0, NARROW)
-            if step == 0 and other_step == 0:
-                entry = splat(grams[above, base, other, lane], NARROW)
-            elif other_step == 0:
-                for t in range(width):
-                    entry += load(weights, (score, t, point), NARROW) * grams[above, other, base + t * step, lane]
-            else:
-                for t in range(width):
-                    column = other + t * other_step
-                    half = splat(grams[above, base, column, lane], NARROW)
-                    if step != 0:
-                        half = splat(0.0, NARROW)
-                        for u in range(width):
-                            half += (
-                                load(weights, (score, u, point), NARROW) * grams[above, column, base + u * step, lane]
-                            )
-                    entry += load(weights, (other_score, t, point), NARROW) * half
+            for t in range(count):
+                entry += load(weights, (score, t, point), NARROW) * grams[above, sources[here, i, FIRST + t], j, lane]
+            store(half, (j, 0), entry)
+        for j in range(size):
+            entry = load(half, (sources[here, j, FIRST], 0), NARROW)
+            if sources[here, j, COUNT]:
+                entry = splat(0.0, NARROW)
+                for t in range(np.int64(sources[here, j, COUNT])):
+                    weight = load(weights, (sources[here, j, SCORE], t, point), NARROW)
+                    entry += weight * load(half, (sources[here, j, FIRST + t], 0), NARROW)
             store(grams, (here, i, j, 0), entry)
             store(grams, (here, j, i, 0), entry)
 
 
 @leaf
 def add_cones(job: Round, own: Workspace, level: int) -> None:
-    """Put G + P in the lower triangle of the factor. See `cones`."""
+    """Put G + P in the lower triangle of the factor; only G in lanes whose TOTAL is 0. See `cones`."""
     keep_compact()
     layout, path, matrices = own.layout, own.path, own.matrices
     for i in range(layout.sizes[level]):
@@ -171,6 +182,7 @@ def add_cones(job: Round, own: Workspace, level: int) -> None:
         if min(path.pieces[j], path.pieces[k]) >= n_segments:
             continue
         share = minimum(load(matrices.freedom, (j, 0), NARROW), load(matrices.freedom, (k, 0), NARROW))
+        share = minimum(share, load(matrices.scales, (TOTAL, 0), NARROW))
         offset, stride = layout.offsets[level, term], layout.strides[level, j]
         for s in range(layout.widths[level, j]):
             for t in range(s + 1):

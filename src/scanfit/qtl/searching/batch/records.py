@@ -10,14 +10,15 @@ import numpy as np
 
 from scanfit.qtl.searching.lattice import Lattice
 from scanfit.qtl.searching.least_squares import Regressor
-from scanfit.qtl.searching.scratch import aligned_block
-from scanfit.runtime.arrays import Floats, Ints
-from scanfit.runtime.jit import routine
+from scanfit.qtl.searching.scratch import aligned_block, aligned_list
+from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.jit import inline, routine
 from scanfit.runtime.lanes import NARROW, WIDE
 
 Index: TypeAlias = Any  # an unsigned integer, which needs no test for a negative value
 UP, DOWN = range(2)
-BASE, STEP, SCORE = range(3)
+TOTAL, GAIN = range(2)
+COUNT, SCORE, FIRST = range(3)
 
 
 class Pieces(NamedTuple):
@@ -32,7 +33,8 @@ class Pieces(NamedTuple):
     after: Ints
     opening: Floats
     width: Ints  # of every piece: a segment's vectors, or a point's scores
-    weights: Floats  # (scores, slots, points)
+    slots: Ints  # (segments, scores, slots + 1): those of a segment's vectors that a score draws on, and then -1
+    weights: Floats  # (scores, those slots, points)
     forms: Floats  # (UP and DOWN, slots, slots, pieces)
     ends: Floats  # (2, pieces), on an axis where loci that are 1 apart count as unlinked
 
@@ -94,7 +96,7 @@ class Layout(NamedTuple):
     sizes: Ints  # (levels,)
     strides: Ints  # (levels, loci): from one slot of a locus to the next
     offsets: Ints  # (levels, terms)
-    sources: Ints  # (levels, columns, 3): a sum over the level above from BASE, by STEP, with the weights of SCORE
+    sources: Array  # (levels, columns, ...): see `trace_sources`
     rows: Ints  # (lanes, columns): a box's columns in the extended basis
     parts: Ints  # (columns, 3): their two vectors and their modulator
 
@@ -104,7 +106,8 @@ class Matrices(NamedTuple):
 
     grams: Floats  # (levels, columns, columns, lanes), both triangles
     factor: Floats  # (columns, columns, lanes): L below the diagonal, 1/D on it, and LD above
-    growth: Floats  # (columns, lanes)
+    half: Floats  # (columns, lanes): one column's products with those of the level above
+    growth: Floats  # (columns, lanes): see `factor`
     freedom: Floats  # (loci + 1, lanes): the share of its cone's P that each locus takes
     scales: Floats  # (2, lanes): see `factor`
     values: Floats  # (columns, padded individuals), of one box
@@ -119,7 +122,8 @@ class Survivors(NamedTuple):
     box_counts: Ints
     traits: Ints  # (levels, traits): those that passed the node that the path goes through
     counts: Ints
-    sides: Floats  # (levels, traits, targets, columns): their right-hand sides there
+    origins: Ints  # where their right-hand sides there start in `sides`
+    sides: Floats  # (levels, traits, targets, columns, lanes), flat
     passed: Ints  # (levels, traits): the places, in the level above, of those that passed some lane of the group
     n_passed: Ints
     bounds: Floats  # (levels, traits, lanes): theirs
@@ -132,6 +136,12 @@ class Workspace(NamedTuple):
     layout: Layout
     matrices: Matrices
     survivors: Survivors
+
+
+@inline
+def origin_of(job: Round, level: int, place: int) -> int:
+    """Where a place's right-hand sides start in `Survivors.sides`."""
+    return (level * len(job.products) * WIDE + place) * job.products.shape[2] * job.most_columns * NARROW
 
 
 @routine
@@ -153,13 +163,14 @@ def new_workspace(job: Round) -> Workspace:
         sizes=_list(n_levels),
         strides=_table(n_levels, n_levels),
         offsets=_table(n_levels, job.terms.shape[1]),
-        sources=np.empty((n_levels, m, 3), np.int64),
+        sources=np.empty((n_levels, m, FIRST + len(job.pieces.weights[0])), np.uint32),
         rows=_table(NARROW, m),
         parts=_table(m, 3),
     )
     matrices = Matrices(
         grams=aligned_block(n_levels, m, m, NARROW),
         factor=aligned_block(1, m, m, NARROW)[0],
+        half=aligned_block(1, 1, m, NARROW)[0, 0],
         growth=aligned_block(1, 1, m, NARROW)[0, 0],
         freedom=aligned_block(1, 1, n_levels, NARROW)[0, 0],
         scales=aligned_block(1, 1, 2, NARROW)[0, 0],
@@ -172,7 +183,8 @@ def new_workspace(job: Round) -> Workspace:
         box_counts=_list(NARROW),
         traits=_table(n_levels, n_traits),
         counts=_list(n_levels),
-        sides=np.empty((n_levels, n_traits, n_targets, m)),
+        origins=_table(n_levels, n_traits),
+        sides=aligned_list(n_levels * n_traits * n_targets * m * NARROW),
         passed=_table(n_levels, n_traits + 1),
         n_passed=_list(n_levels),
         bounds=np.empty((n_levels, n_traits + 1, NARROW)),

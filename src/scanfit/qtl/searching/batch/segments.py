@@ -5,9 +5,10 @@ import numpy as np
 from scanfit.qtl.searching.space import Space
 from scanfit.runtime.arrays import Floats, Ints
 
-# Longer segments make fewer boxes, with looser bounds.
-_MOST_MARKERS = 3
-_LONGEST_CM = 20
+# Longer segments make fewer boxes, with looser bounds. These sizes were the fastest on hyper, listeria, grav2 and BXD.
+_LONGEST_CM = 10.0
+_MOST_VECTORS = 8
+_MOST_INTERACTING = 3  # an interaction has the square of this many columns
 _TINY = 1e-9
 
 
@@ -26,10 +27,10 @@ class Segments:
         The first segment in which the next locus can lie; the number of segments if there is none.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, interacting: bool) -> None:
         lattice = space.lattice
         self.axis = _observed_axis(space)
-        self.first = _starts(space, self.axis)
+        self.first = _starts(space, self.axis, _MOST_INTERACTING if interacting else _MOST_VECTORS)
         self.last = np.append(self.first[1:], len(space.axis)) - 1
         self.vector = np.minimum.reduceat(lattice.span[:, 0], self.first)
         self.width = np.maximum.reduceat(lattice.span[:, 1], self.first) + 1 - self.vector
@@ -61,19 +62,17 @@ def _observed_axis(space: Space) -> Floats:
     return np.interp(space.axis, space.axis[firsts], np.append(0.0, np.cumsum(gaps)))
 
 
-def _starts(space: Space, axis: Floats) -> Ints:
+def _starts(space: Space, axis: Floats, most_vectors: int) -> Ints:
     """A segment takes in the next interval while it stays short and narrow."""
-    span, n_scores = space.lattice.span, space.lattice.shape[:, 0]
+    span = space.lattice.span
     intervals = np.flatnonzero(np.diff(span[:, 0], prepend=-1))
     ends = np.append(intervals[1:], len(span)) - 1
     starts = [0]
     for first, last in zip(intervals[1:].tolist(), ends[1:].tolist(), strict=True):
         start, chromosome = starts[-1], space.chromosome[first]
-        per_marker = max(space.genome[chromosome].vectors_per_marker, n_scores[first])
         width = span[last, 1] + 1 - span[start, 0]
         is_short = axis[min(last + 1, space.lattice.home[last, 1])] - axis[start] <= _LONGEST_CM
         adds_nothing = span[last, 1] == span[first - 1, 1]
-        is_narrow = width <= (_MOST_MARKERS - 1) * per_marker + n_scores[first]
-        if chromosome != space.chromosome[start] or not (adds_nothing or (is_short and is_narrow)):
+        if chromosome != space.chromosome[start] or not (adds_nothing or (is_short and width <= most_vectors)):
             starts.append(first)
     return np.array(starts)

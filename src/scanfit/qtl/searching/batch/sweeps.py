@@ -9,11 +9,9 @@ covers every model whose coefficients are not so large that its own fit has lost
 has a pivot that is not positive gets no bound, and lets every trait through.
 """
 
-import math
-
 import numpy as np
 
-from scanfit.qtl.searching.batch.records import BASE, SCORE, STEP, Index, Round, Workspace
+from scanfit.qtl.searching.batch.records import COUNT, FIRST, GAIN, SCORE, TOTAL, Index, Round, Workspace, origin_of
 from scanfit.runtime.arrays import Floats
 from scanfit.runtime.hints import keep_compact
 from scanfit.runtime.jit import inline, leaf
@@ -24,11 +22,12 @@ _LEAST_PIVOT = 1e-15
 _ROUNDING = 1e-13  # the ridge, and the worst case for sums of several hundred terms in a lane
 _MOST_MARGIN = 0.02
 _LEAST_COVARIATE = 1e-4  # a covariate's pivot; dividing by less could lift its rounding error above what counts
-TOTAL, GAIN = range(2)
+_LANES = np.arange(float(NARROW))
+_FAR = 1e300  # the bound of a lane that is not in use
 
 
 @leaf
-def factor(own: Workspace, size: int) -> None:
+def factor(own: Workspace, size: int, n_lanes: int) -> None:
     """Factor a group in place, and set its scales: a bound is TOTAL less GAIN times what the factor explains."""
     keep_compact()
     a, growth = own.matrices.factor, own.matrices.growth
@@ -61,7 +60,8 @@ def factor(own: Workspace, size: int) -> None:
             store(a, (i, j, 0), upper * inverse)
             store(a, (other, j, 0), lower * inverse)
     margin = minimum(trace * inverse_trace * _ROUNDING, _MOST_MARGIN)
-    store(own.matrices.scales, (TOTAL, 0), where_above(lowest, _LEAST_PIVOT, 1.0))
+    in_use = where_above(n_lanes - load(_LANES, (0,), NARROW), 0.0, 1.0)
+    store(own.matrices.scales, (TOTAL, 0), where_above(lowest, _LEAST_PIVOT, in_use) + (1.0 - in_use) * _FAR)
     store(own.matrices.scales, (GAIN, 0), 1.0 / (1.0 - margin))
 
 
@@ -174,15 +174,13 @@ def sweep_points(job: Round, own: Workspace, limits: Floats, level: int) -> None
     survivors, scales = own.survivors, own.matrices.scales
     here, above = np.uint64(level), np.uint64(level - 1)
     count, n_targets = np.uint64(survivors.counts[above]), job.products.shape[2]
-    for lane in range(own.path.stop[here] - own.path.start[here], NARROW):
-        scales[TOTAL, lane] = math.inf
     total, gain = load(scales, (TOTAL, 0), NARROW), load(scales, (GAIN, 0), NARROW)
     one, n_passed = np.uint64(1), np.uint64(0)
     for first in range(np.uint64(0), count, one + one):
         second = min(first + one, count - one)
         left = right = splat(0.0, NARROW)
-        for v in range(np.uint64(n_targets)):
-            left, right = _substitute_two(job, own, here, first, second, v)
+        for v in range(n_targets):
+            left, right = _substitute_two(job, own, level, np.int64(first), np.int64(second), v)
         left, right = total - left * gain, total - right * gain
         if n_targets > 1:
             _point_covariates(own, own.layout.sizes[here])
@@ -199,32 +197,60 @@ def sweep_points(job: Round, own: Workspace, limits: Floats, level: int) -> None
 
 @inline
 def _substitute_two(
-    job: Round, own: Workspace, here: Index, first: Index, second: Index, v: Index
+    job: Round, own: Workspace, level: int, first: Index, second: Index, v: int
 ) -> tuple[Vector, Vector]:
-    """Solve for one target of two traits. Returns the sums of squares explained."""
-    a, solved, sides = own.matrices.factor, own.survivors.solved, own.survivors.sides
-    sources, above, point = own.layout.sources, here - np.uint64(1), own.path.start[here]
-    width = np.uint64(own.layout.widths[above, np.uint64(own.path.moving[here])])
+    """Solve for one target of two traits, two columns at a time. Returns the sums of squares explained."""
+    a, solved, size = own.matrices.factor, own.survivors.solved, own.layout.sizes[np.uint64(level)]
     left_sum = right_sum = splat(0.0, NARROW)
-    for i in range(np.uint64(own.layout.sizes[here])):
-        base, step = np.uint64(sources[here, i, BASE]), np.uint64(sources[here, i, STEP])
-        left, right = splat(sides[above, first, v, base], NARROW), splat(sides[above, second, v, base], NARROW)
-        if step != 0:
-            left = right = splat(0.0, NARROW)
-            for t in range(width):
-                weight = load(job.pieces.weights, (sources[here, i, SCORE], t, point), NARROW)
-                left += weight * sides[above, first, v, base + t * step]
-                right += weight * sides[above, second, v, base + t * step]
+    if size % 2:
+        left_sum, right_sum = _two_sides(job, own, level, first, second, v, 0)
+        store(solved, (v, 0, 0), left_sum)
+        store(solved, (v, 0, NARROW), right_sum)
+        left_sum *= left_sum * load(a, (0, 0, 0), NARROW)
+        right_sum *= right_sum * load(a, (0, 0, 0), NARROW)
+    for i in range(size % 2, size, 2):
+        left, right = _two_sides(job, own, level, first, second, v, i)
+        next_left, next_right = _two_sides(job, own, level, first, second, v, i + 1)
         for t in range(i):
-            entry = load(a, (i, t, 0), NARROW)
-            left -= entry * load(solved, (v, t, 0), NARROW)
-            right -= entry * load(solved, (v, t, NARROW), NARROW)
+            entry, next_entry = load(a, (i, t, 0), NARROW), load(a, (i + 1, t, 0), NARROW)
+            known_left, known_right = load(solved, (v, t, 0), NARROW), load(solved, (v, t, NARROW), NARROW)
+            left -= entry * known_left
+            right -= entry * known_right
+            next_left -= next_entry * known_left
+            next_right -= next_entry * known_right
+        next_left -= load(a, (i + 1, i, 0), NARROW) * left
+        next_right -= load(a, (i + 1, i, 0), NARROW) * right
         store(solved, (v, i, 0), left)
         store(solved, (v, i, NARROW), right)
-        inverse = load(a, (i, i, 0), NARROW)
-        left_sum += left * inverse * left
-        right_sum += right * inverse * right
+        store(solved, (v, i + 1, 0), next_left)
+        store(solved, (v, i + 1, NARROW), next_right)
+        inverse, next_inverse = load(a, (i, i, 0), NARROW), load(a, (i + 1, i + 1, 0), NARROW)
+        left_sum = left_sum + left * inverse * left + next_left * next_inverse * next_left
+        right_sum = right_sum + right * inverse * right + next_right * next_inverse * next_right
     return left_sum, right_sum
+
+
+@inline
+def _two_sides(
+    job: Round, own: Workspace, level: int, first: Index, second: Index, v: int, column: int
+) -> tuple[Vector, Vector]:
+    """Two traits' right-hand sides for one column of a group. They are also kept, for the level below."""
+    sides, sources, origins = own.survivors.sides, own.layout.sources, own.survivors.origins
+    here, above, i = np.uint64(level), np.uint64(level - 1), np.uint64(column)
+    target = v * job.most_columns * NARROW
+    from_left, from_right = origins[above, np.uint64(first)] + target, origins[above, np.uint64(second)] + target
+    at = np.int64(sources[here, i, FIRST]) * NARROW
+    left, right = splat(sides[np.uint64(from_left + at)], NARROW), splat(sides[np.uint64(from_right + at)], NARROW)
+    if sources[here, i, COUNT]:
+        left = right = splat(0.0, NARROW)
+        for t in range(np.int64(sources[here, i, COUNT])):
+            weight = load(job.pieces.weights, (sources[here, i, SCORE], t, own.path.start[here]), NARROW)
+            at = np.int64(sources[here, i, FIRST + t]) * NARROW
+            left += weight * sides[np.uint64(from_left + at)]
+            right += weight * sides[np.uint64(from_right + at)]
+    store(sides, (origin_of(job, level, first) + target + column * NARROW,), left)
+    store(sides, (origin_of(job, level, second) + target + column * NARROW,), right)
+    return left, right
 
 
 @leaf

@@ -42,21 +42,27 @@ def columns_of(space: Space, fixed: Floats, interacting: bool) -> Columns:
     )
 
 
-def pieces_of(space: Space, segments: Segments, fixed: Floats) -> Pieces:
+def pieces_of(space: Space, segments: Segments, fixed: Floats, strength: float) -> Pieces:
     weights, n_scores = segments.weights(), space.lattice.shape[:, 0]
     widths = np.concatenate([segments.width, n_scores, [1]])
     forms = np.zeros((2, widths.max(), widths.max(), len(widths) + NARROW))
     forms[:, 0, 0, len(widths) - 1] = 1.0
     at_points, opening = forms[..., len(segments) :], np.zeros(len(segments))
+    slots = np.full((len(segments), weights.shape[1], weights.shape[2] + 1), -1)
+    packed = np.zeros((*weights.shape[1:], len(weights) + NARROW))
     for g in range(len(segments)):
         points = slice(segments.first[g], segments.last[g] + 1)
         k, width = n_scores[points.start], segments.width[g]
         vectors = _less(space.vectors[segments.vector[g] :][:width] * space.sample.modulators[0], fixed)
-        cone = cone_of(weights[points, :k, :width], vectors @ vectors.T)
+        cone = cone_of(weights[points, :k, :width], vectors @ vectors.T, strength)
         forms[UP, :width, :width, g] = cone.up
         forms[DOWN, :width, :width, g] = cone.down
         at_points[:, :k, :k, points] = cone.at_points.transpose(1, 2, 0)
         opening[g] = cone.opening
+        for score in range(k):
+            used = np.flatnonzero(weights[points, score].any(axis=0))
+            slots[g, score, : len(used)] = used
+            packed[score, : len(used), points] = weights[points, score][:, used].T
 
     axis = segments.axis / _UNLINKED_CM + space.chromosome
     reached = np.minimum(segments.last + 1, space.lattice.home[segments.last, 1])  # the marker that ends a segment
@@ -68,7 +74,8 @@ def pieces_of(space: Space, segments: Segments, fixed: Floats) -> Pieces:
         after=segments.after,
         opening=opening,
         width=widths,
-        weights=np.ascontiguousarray(np.pad(weights.transpose(1, 2, 0), ((0, 0), (0, 0), (0, NARROW)))),
+        slots=slots,
+        weights=packed,
         forms=forms,
         ends=np.array([np.concatenate([axis[end], axis, padding]) for end in (segments.first, reached)]),
     )
