@@ -10,6 +10,7 @@ from naive import genetics
 from searches import Problem
 
 from scanfit import InputError, qtl
+from scanfit.qtl.searching.batch import tables
 from scanfit.qtl.searching.batch.certifier import Certifier, joined
 from scanfit.qtl.searching.batch.cones import cone_of
 from scanfit.qtl.searching.batch.order import RowOrder
@@ -134,3 +135,17 @@ def test_a_cone_holds_every_point_of_its_segment(cross_type):
         cone = cone_of(weights, np.atleast_2d(np.cov(space.vectors[vector : vector + width])), 0.2)
         assert np.linalg.eigvalsh(weights @ (cone.up - cone.down) @ weights.transpose(0, 2, 1)).max() <= 0
         assert np.linalg.eigvalsh(cone.up).min() > -1e-12
+
+
+def test_a_strong_locus_is_fixed_first_which_saves_most_of_the_work(monkeypatch):
+    loci = [qtl.Locus("2", 33, 2.0)]
+    cross = qtl.simulate(
+        "bc", 200, genetic_map={name: np.arange(0, 91, 15) for name in "1234"}, loci=loci, seed=1
+    ).cross
+    problem = Problem(cross, 3, "none", 1)
+    problem.values = problem.study.residual(False)[None, None]
+    first = problem.search()
+    monkeypatch.setattr(tables, "_STRONG", math.inf)
+    as_it_comes = problem.search()
+    assert first.values == as_it_comes.values == pytest.approx(problem.in_turn(prune=True), abs=1e-10)
+    assert first.evaluations < as_it_comes.evaluations / 2

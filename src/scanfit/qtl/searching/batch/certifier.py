@@ -90,6 +90,7 @@ class Certifier:
         )
         targets = padded(np.vstack([self.fixed, values[0]]), WIDE)
         strength = strength_for(plan.n_columns, space.sample.n, bool(plan.pairs))
+        products = tables.products_of(space, values, bool(plan.pairs), workers)
         return Round(
             lattice=space.lattice,
             pieces=tables.pieces_of(space, self._segments, self.fixed, strength),
@@ -100,7 +101,8 @@ class Certifier:
             most_columns=self.workload.most_columns,
             regressor=new_regressor(plain, targets, plan.n_loci, plan.n_columns),
             targets=padded(values, WIDE),
-            products=tables.products_of(space, values, bool(plan.pairs), workers),
+            products=products,
+            strong=tables.strong_segments(space, self._segments, self.fixed, products),
             budgets=np.empty(0),
             rows=np.empty((0, plan.n_loci), np.int64),
             greed=0.0,

@@ -57,8 +57,14 @@ def _search_row(job: Round, own: Workspace, fit: Fit, targets: Floats, number: i
         factor(own, own.layout.sizes[0], n_lanes)
         sweep_boxes(job, own, job.tallies.limits[number], n_lanes, n_outer)
         for lane in range(n_lanes):
-            if _enter_box(job, own, number, start + lane, lane, n_outer):
-                _descend(job, own, fit, targets, number, job.rows[row, last], pulse)
+            path.segments[last] = path.pieces[last] = start + lane
+            path.lane[0] = lane + 1
+            own.layout.widths[0, last] = pieces.width[start + lane]
+            own.layout.sizes[0] = n_outer + own.layout.strides[0, last] * pieces.width[start + lane]
+            while own.survivors.box_counts[lane] and pulse[STOP] == 0:
+                strong = _take_alike(job, own, number, lane)
+                if own.survivors.counts[0]:
+                    _descend(job, own, fit, targets, number, job.rows[row, last], strong, pulse)
         start += NARROW
 
 
@@ -107,36 +113,45 @@ def _fill_group(job: Round, own: Workspace, start: int, n_lanes: int, n_outer: i
 
 
 @inline
-def _enter_box(job: Round, own: Workspace, number: int, segment: int, lane: int, n_outer: int) -> bool:
-    """Gather the traits that still pass one box of the group. False if there is none."""
-    survivors, layout, last = own.survivors, own.layout, job.n_loci - 1
-    size = n_outer + layout.strides[0, last] * job.pieces.width[segment]
-    count = 0
+def _take_alike(job: Round, own: Workspace, number: int, lane: int) -> int:
+    """Take from a box's list the traits that have the same strong loci as the first, and so go down it the same way.
+
+    Returns those loci as bits.
+    """
+    survivors = own.survivors
+    count = n_left = chosen = 0
     for k in range(survivors.box_counts[lane]):
-        trait = np.uint64(survivors.in_box[lane, k])
-        if survivors.box_bounds[lane, k] < job.tallies.limits[number, trait]:
-            survivors.traits[0, count] = trait
-            chunk, place = trait // np.uint64(WIDE), trait % np.uint64(WIDE)
-            survivors.origins[0, count] = origin = origin_of(job, 0, count // NARROW) + count % NARROW
-            for v in range(job.products.shape[2]):
-                for i in range(size):
-                    at = np.uint64(origin + (v * job.most_columns + i) * NARROW)
-                    survivors.sides[at] = job.products[chunk, np.uint64(layout.rows[lane, i]), v, place]
-            count += 1
-    survivors.counts[0] = count
-    own.path.segments[last] = own.path.pieces[last] = segment
-    own.path.lane[0] = lane + 1
-    layout.widths[0, last] = job.pieces.width[segment]
-    layout.sizes[0] = size
-    return count > 0
+        trait, bound = survivors.in_box[lane, k], survivors.box_bounds[lane, k]
+        if not bound < job.tallies.limits[number, trait]:
+            continue
+        strong = 0
+        for j in range(job.n_loci):
+            strong |= job.strong[trait, own.path.segments[j]] << j
+        if count and strong != chosen:
+            survivors.in_box[lane, n_left], survivors.box_bounds[lane, n_left] = trait, bound
+            n_left += 1
+            continue
+        chosen = strong
+        survivors.traits[0, count] = trait
+        survivors.origins[0, count] = origin = origin_of(job, 0, count // NARROW) + count % NARROW
+        chunk, place = np.uint64(trait // WIDE), np.uint64(trait % WIDE)
+        for v in range(job.products.shape[2]):
+            for i in range(own.layout.sizes[0]):
+                at = np.uint64(origin + (v * job.most_columns + i) * NARROW)
+                survivors.sides[at] = job.products[chunk, np.uint64(own.layout.rows[lane, i]), v, place]
+        count += 1
+    survivors.counts[0], survivors.box_counts[lane] = count, n_left
+    return chosen
 
 
 @inline
-def _descend(job: Round, own: Workspace, fit: Fit, targets: Floats, number: int, wiring: int, pulse: Any) -> None:
+def _descend(
+    job: Round, own: Workspace, fit: Fit, targets: Floats, number: int, wiring: int, strong: int, pulse: Any
+) -> None:
     """Depth first through the present box."""
     path, n_loci = own.path, job.n_loci
     level, deepest = 1, 1
-    _choose_locus(job, own, 1)
+    _choose_locus(job, own, 1, strong)
     _open_level(job, own, 1)
     while level > 0 and pulse[STOP] == 0:
         moving, lane = path.moving[level], path.lane[level]
@@ -151,7 +166,7 @@ def _descend(job: Round, own: Workspace, fit: Fit, targets: Floats, number: int,
             level += 1
             if level > deepest:
                 deepest = level
-                _choose_locus(job, own, level)
+                _choose_locus(job, own, level, strong)
             _open_level(job, own, level)
             continue
         path.start[level] += NARROW
@@ -165,8 +180,12 @@ def _descend(job: Round, own: Workspace, fit: Fit, targets: Floats, number: int,
 
 
 @leaf
-def _choose_locus(job: Round, own: Workspace, level: int) -> None:
-    """Fix next the locus that loosens the bound most: one that is too near another for its cone, or else the widest."""
+def _choose_locus(job: Round, own: Workspace, level: int, strong: int) -> None:
+    """Fix next the locus that loosens the bound most.
+
+    A cone adds a share of what its locus explains, so a strong one goes first. Then comes one that is too near another
+    to have its cone, and then the widest.
+    """
     keep_compact()
     path, pieces, n_loci = own.path, job.pieces, job.n_loci
     most = -1.0
@@ -180,6 +199,8 @@ def _choose_locus(job: Round, own: Workspace, level: int) -> None:
         if j < n_loci - 1:
             gap = min(gap, pieces.ends[0, path.segments[j + 1]] - pieces.ends[1, segment])
         looseness = pieces.opening[segment] + (1.0 - max(gap, 0.0)) * pieces.width[segment]
+        if strong >> j & 1:
+            looseness += job.most_columns
         if looseness > most:
             path.moving[level], most = j, looseness
     trace_sources(job, own, level)

@@ -71,6 +71,7 @@ class Round(NamedTuple):
     regressor: Regressor  # a pattern for each task's own
     targets: Floats  # (traits, targets, padded individuals)
     products: Floats  # (traits / WIDE, extended basis, targets, WIDE)
+    strong: Array  # (traits, segments): 1 where a trait has a large effect
     budgets: Floats  # the effort that each trait has left
     rows: Ints
     greed: float  # a better model must lower RSS1/RSS0 by this share; 0 in a search that certifies

@@ -6,11 +6,13 @@ from scanfit.qtl.searching.batch.cones import cone_of
 from scanfit.qtl.searching.batch.records import DOWN, UP, Columns, Pieces
 from scanfit.qtl.searching.batch.segments import Segments
 from scanfit.qtl.searching.space import Space
-from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded
+from scanfit.qtl.setup.sample import TOLERANCE
+from scanfit.runtime.arrays import Array, Floats, Ints, aligned_zeros, padded
 from scanfit.runtime.lanes import NARROW, WIDE
 from scanfit.runtime.workers import Workers
 
 _UNLINKED_CM = 25  # loci this far apart take their cones in full
+_STRONG = 15.0  # chi-squared of one vector, which few traits reach by chance
 _LARGEST_GRAM = 7000  # vectors times modulators: 400 MB
 
 
@@ -79,6 +81,16 @@ def pieces_of(space: Space, segments: Segments, fixed: Floats, strength: float) 
         forms=forms,
         ends=np.array([np.concatenate([axis[end], axis, padding]) for end in (segments.first, reached)]),
     )
+
+
+def strong_segments(space: Space, segments: Segments, fixed: Floats, products: Floats) -> Array:
+    """See `Round.strong`."""
+    modulators, n = space.sample.modulators, space.sample.n
+    squares = np.square(_less((space.vectors[:, None] * modulators).reshape(-1, n), fixed)).sum(axis=1)
+    is_strong = n * products[:, : len(squares), -1] ** 2 > _STRONG * squares[:, None] + TOLERANCE
+    so_far = np.pad(is_strong, ((0, 0), (1, 0), (0, 0))).cumsum(axis=1, dtype=np.int32)[:, :: len(modulators)]
+    in_segment = so_far[:, segments.vector + segments.width] > so_far[:, segments.vector]
+    return np.ascontiguousarray(in_segment.transpose(0, 2, 1), np.uint8).reshape(-1, len(segments))
 
 
 def terms_of(wirings: Ints, n_loci: int) -> Ints:
