@@ -9,7 +9,7 @@ import numpy as np
 
 from scanfit.formula.compile import Compiled, compile_formulas
 from scanfit.formula.functions import compile_function
-from scanfit.formula.parse import Term, name_term
+from scanfit.formula.parse import Term, name_term, number_term
 from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import INITIAL_VALUE, Experiment, Input, Problem, Quantity, Settled, profile_name
 from scanfit.ode.problem.equations import Equations
@@ -47,6 +47,17 @@ def guarded(term: Term, problem: Problem) -> Term:
             arguments[0] = arguments[0].substitute(
                 {name: Term("positive", (name_term(name),), text=name) for name in bounded}
             )
+    return Term(term.kind, tuple(arguments), term.value, term.text)
+
+
+def _without_poles(term: Term, problem: Problem) -> Term:
+    """A saturated rate x/(K + x) has a pole at -K, which a state that cannot be negative may yet be rounded past."""
+    arguments = [_without_poles(argument, problem) for argument in term.arguments]
+    if term.kind == "/" and arguments[1].kind == "+":
+        both = [name for name in arguments[1].names if name in arguments[0].names and name in problem.states]
+        floors = {name: Term("max", (name_term(name), number_term(0)), text=name) for name in both}
+        floors = {name: floor for name, floor in floors.items() if problem.states[name].low >= 0}
+        arguments = [argument.substitute(floors) for argument in arguments]
     return Term(term.kind, tuple(arguments), term.value, term.text)
 
 
@@ -223,7 +234,11 @@ class CompiledModel:
 
     @cached_property
     def switched_slope(self) -> Compiled:
-        return self.slope if self.problem.function else self.compiled(self.switches.equations, self.switched_inputs)
+        if self.problem.function:
+            return self.slope
+        return self.compiled(
+            [_without_poles(term, self.problem) for term in self.switches.equations], self.switched_inputs
+        )
 
     @cached_property
     def switched_start(self) -> Compiled:
