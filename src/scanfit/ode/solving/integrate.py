@@ -13,7 +13,7 @@ from scanfit.formula.compile import evaluate_all
 from scanfit.ode.problem.model import CompiledModel
 from scanfit.ode.problem.switches import SAME_TIME, Timeline, span_of
 from scanfit.ode.solving.curves import Curves
-from scanfit.ode.solving.lsoda import lsoda
+from scanfit.ode.solving.lsoda import lsoda_or_radau
 from scanfit.runtime.arrays import Floats, Ints
 
 _RELATIVE = 1e-11  # far below the disagreement that a fit is allowed
@@ -112,7 +112,7 @@ class _Walk:
 
         sizes = np.maximum(self.sizes, np.abs(x))
         sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=np.inf) if sizes.any() else 0.0)
-        return lsoda(slope, x, times - times[0], sizes, _RELATIVE, span=max(self.span, np.ptp(times)))[0]
+        return lsoda_or_radau(slope, x, times - times[0], sizes, _RELATIVE, max(self.span, np.ptp(times)))
 
     def _first_change(self, times: Floats, states: Floats) -> int:
         changed = ((self._signs(times, states.T) >= 0) != self.modes[:, None]).any(axis=0)

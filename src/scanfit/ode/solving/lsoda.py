@@ -1,9 +1,11 @@
 """SciPy's LSODA, made quiet and safe in concurrent threads."""
 
 import inspect
+import itertools
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from types import FunctionType, SimpleNamespace
 from typing import Any
@@ -14,6 +16,8 @@ from scanfit.runtime.arrays import Floats
 
 _MOST_CALLS = 400_000  # of the slope, which is a few seconds' work
 _MOST_STEPS = 50_000  # between two of the times
+_MOST_RADAU_CALLS = 30_000  # likewise a few seconds
+_RADAU_LOOSER = 100  # its errors stay far below its tolerance
 _LEAST_STEPS = 200  # over the whole span, or it might stride over a brief input
 _NEAR_ZERO = 1e-4  # of a state's size: below this, the tolerance is absolute
 _LEAST_SIZE = 1e-12  # of the largest state's, for one that seems to be zero
@@ -80,7 +84,7 @@ def lsoda(
                 start,
                 times,
                 rtol=tolerance,
-                atol=tolerance * _NEAR_ZERO * np.maximum(sizes, _LEAST_SIZE * sizes.max() or _LEAST_SIZE),
+                atol=_absolute(tolerance, sizes),
                 ml=band,
                 mu=band,
                 mxstep=_MOST_STEPS,
@@ -93,3 +97,33 @@ def lsoda(
     reached = np.logical_and.accumulate(np.append(True, report["tcur"] >= times[1:] - _ROUNDING * np.ptp(times)))
     states[reached] = found[reached]
     return states, np.unique(visited)
+
+
+@np.errstate(all="ignore")
+def lsoda_or_radau(
+    slope: Callable[[Floats, float], Floats], start: Floats, times: Floats, sizes: Floats, tolerance: float, span: float
+) -> Floats:
+    """From near a steady state, LSODA may never notice that a model is stiff. If it runs out of steps, Radau tries."""
+    states, steps = lsoda(slope, start, times, sizes, tolerance, span=span)
+    if np.isfinite(states).all() or len(steps) < _MOST_STEPS / 2:
+        return states
+    from scipy.integrate import solve_ivp
+
+    calls = itertools.count()
+
+    def counted(t: float, x: Floats) -> Floats:
+        value = slope(x, t).copy()
+        if next(calls) > _MOST_RADAU_CALLS or not np.isfinite(value).all():
+            raise _TooLong
+        return value
+
+    with suppress(_TooLong):
+        relative, absolute = _RADAU_LOOSER * tolerance, _RADAU_LOOSER * _absolute(tolerance, sizes)
+        found = solve_ivp(counted, times[[0, -1]], start, "Radau", times, rtol=relative, atol=absolute)
+        if found.success:
+            return np.asarray(found.y.T)
+    return states
+
+
+def _absolute(tolerance: float, sizes: Floats) -> Floats:
+    return tolerance * _NEAR_ZERO * np.maximum(sizes, _LEAST_SIZE * sizes.max() or _LEAST_SIZE)
