@@ -31,13 +31,15 @@ _SHARES = {NICHES: 0.3, RANDOM: 0.35, HOPS: 0.35}
 _REWARD, _FORGETTING = 2.0, 0.7
 _STILL_NICHES = 0.3  # the factor on their share, once none of them is gaining
 _FREE_WORK = 3e8  # with stated noise, niches whose first generation costs more wait for their share
-_FIRST_STARTS, _GROWTH, _MOST_STARTS = 24, 1.15, 400  # in a generation
+_FIRST_STARTS, _GROWTH, _GROWING = 24, 1.15, 20  # in a generation; they grow by this factor for so many
+_MOST_WORK, _LEAST_STARTS = 4e9, 6  # but dear starts are fewer, so that 50 generations take some minutes of one core
 
 # The search stops when the best has been found so often, and the starts since its last gain are as many as those
 # before it, and as many as its patience. Residuals that do not look like noise multiply that.
 _FINDS = 4
 _PATIENCE, _PATIENCE_PER_VALUE = 40, 12
 _SUSPICIOUS = 6
+_MOST_PATIENT_WORK = 6e10  # about a minute of one core
 
 _PROMISING = 3.0  # of the log-likelihood above the best: such a rough fit may be a better one
 _ROUGH_ERROR = 1e-7  # of the data's sum of squares, which the rough tolerance can add to a misfit
@@ -118,10 +120,17 @@ class CombinedSearch:
 
     @property
     def _patience(self) -> int:
-        return _PATIENCE + _PATIENCE_PER_VALUE * len(self.likelihood.model.names)
+        return self._affordable(_PATIENCE + _PATIENCE_PER_VALUE * len(self.likelihood.model.names), _MOST_PATIENT_WORK)
+
+    def _affordable(self, starts: int, work: float) -> int:
+        """So many starts, or as many as that work has bought so far."""
+        if not self.starts:
+            return starts
+        return min(starts, max(int(work * self.starts / (self.shots.work + 1)), _LEAST_STARTS))
 
     def _is_done(self) -> bool:
-        patience = max(self._patience * (_SUSPICIOUS if self._suspicious else 1), self._starts_at_gain)
+        patience = self._affordable(self._patience * (_SUSPICIOUS if self._suspicious else 1), _MOST_PATIENT_WORK)
+        patience = max(patience, self._starts_at_gain)
         return self.optima.found >= _FINDS and self.starts - self._starts_at_gain >= patience
 
     def _share(self, source: str) -> float:
@@ -129,7 +138,8 @@ class CombinedSearch:
         return _SHARES[source] * (1 + _REWARD * self._gains[source]) * (_STILL_NICHES if still else 1)
 
     def _generation(self) -> None:
-        count = min(round(_FIRST_STARTS * _GROWTH**self.generation), _MOST_STARTS)
+        count = round(_FIRST_STARTS * _GROWTH ** min(self.generation, _GROWING))
+        count = self._affordable(count, _MOST_WORK)
         hopping = (
             round(count * self._share(HOPS) / (self._share(HOPS) + self._share(RANDOM))) if self.optima.best else 0
         )
