@@ -33,7 +33,9 @@ BEST = least_squares(lambda p: bateman(*p) - MEASURED["c"], [1.1, 0.12, 30], xto
 
 
 def solved(problem, table, **options):
-    fitter = Fitter(*load(problem, table, Notes()), Notes(), scheme="auto", refine=None, search=ode.Search(**options), seed=1)
+    fitter = Fitter(
+        *load(problem, table, Notes()), Notes(), scheme="auto", refine=None, search=ode.Search(**options), seed=1
+    )
     fitter.solve(Serial())
     return fitter.best
 
@@ -58,7 +60,10 @@ def test_the_niches_and_shooting_each_see_the_doses(options):
 @pytest.mark.parametrize(("scheme", "order"), [("backward-euler", 1), ("trapezoid", 2), ("simpson", 4)])
 def test_a_fixed_scheme_keeps_its_order_across_doses(scheme, order):
     exact, search = {"t": T, "c": bateman(0.5, 0.12, 30)}, ode.Search(niches=5, generations=3)
-    fits = [ode.fit(DOSED, exact, scheme=scheme, refine=refine, search=search, seed=1) for refine in ((4, 8) if order == 4 else (16, 32))]
+    fits = [
+        ode.fit(DOSED, exact, scheme=scheme, refine=refine, search=search, seed=1)
+        for refine in ((4, 8) if order == 4 else (16, 32))
+    ]
     coarse, fine = (max(fit.values[:2]) - 0.5 for fit in fits)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.2)
 
@@ -85,7 +90,9 @@ def test_the_niches_alone_follow_growth_over_six_decades():
         "states": {name: {"initial": start, "min": 0} for name, start in (("T", 1e7), ("I", 0), ("V", 10))},
     }
     truth = [4e-7, 1.3, 20]
-    result = ode.fit(problem, {"t": times, "logV": logarithms(*truth)}, search=ode.Search(shooting=False, niches=13), seed=1)
+    result = ode.fit(
+        problem, {"t": times, "logV": logarithms(*truth)}, search=ode.Search(shooting=False, niches=13), seed=1
+    )
     assert result.values == pytest.approx(truth, rel=1e-4)
     assert np.log10(result.path.values[-1]) == pytest.approx(np.log10(truth), abs=0.5)
 
