@@ -179,8 +179,10 @@ class MapResult(Result):
         twins = f"Pairs of individuals that agree in {LEAST_AGREEMENT:.0%} of their calls: {len(self.twins.first):,}"
         if len(self.errors.lod):
             errors += f"\n{text_table(self._errors(), most=_MOST_PRINTED)}\n"
-        if len(self.twins.first):
+        if self.twins.beyond_chance.any():
             twins += f"\n{text_table(self._twins(), {'agreement': '.1%'}, most=_MOST_PRINTED)}"
+        elif len(self.twins.first):
+            twins += ", all of which chance can explain"
         return (
             f"{CROSS_TYPES[self.cross_type]}: {counted(len(self.ids), 'individual')}, "
             f"{counted(len(self.markers), 'marker')}. The map is {sum(table['length_cm']):,.1f} cM long by the calls, "
