@@ -57,9 +57,10 @@ def provenance(options: Mapping[str, Any], inputs: str, seed: int | None = None)
     return Provenance(json.dumps({name: describe(value) for name, value in options.items()}), inputs, seed)
 
 
-def axes(*dimensions: str, units: str | None = None) -> Any:
-    """A required dataclass field whose dataset carries these dimension labels and units."""
-    return dataclasses.field(metadata={"dimensions": dimensions, "units": units})
+def axes(*dimensions: str, units: str | None = None, optional: bool = False) -> Any:
+    """A dataclass field whose dataset carries these dimension labels and units. If `optional`, its default is None."""
+    metadata = {"dimensions": dimensions, "units": units}
+    return dataclasses.field(default=None, metadata=metadata) if optional else dataclasses.field(metadata=metadata)
 
 
 def label(dataset: "h5py.Dataset", dimensions: tuple[str, ...], units: str | None = None) -> "h5py.Dataset":

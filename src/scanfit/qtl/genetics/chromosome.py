@@ -129,6 +129,11 @@ class Chromosome:
         calls[self.marker_places] = self._calls()[:, rows]
         return self._smooth(calls, self._fractions, True)[:2]
 
+    def marker_model(self) -> tuple[Array, Floats, Floats]:
+        """The hidden Markov model at the markers alone: the calls, the transitions and the emissions of `hmm`."""
+        transitions = hmm.transition_matrices(-0.5 * np.expm1(-2 * self._lengths[:-1]), self.n_states)
+        return self._calls(), transitions, hmm.emission_table(self._grid.error_prob, self.n_states)
+
     def release(self) -> None:
         """Free the posterior. It is computed again if it is needed again."""
         self.__dict__.pop("_posterior", None)

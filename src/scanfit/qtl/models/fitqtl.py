@@ -5,7 +5,7 @@ X, a mean for each group of sex and direction. And a locus on X is a factor whos
 so that whatever interacts with it also interacts with them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,9 +27,16 @@ class Fitqtl:
 
 
 def as_fitqtl(
-    sample: Sample, values: Floats, scores: Sequence[Floats], on_x: Sequence[bool], pairs: Sequence[tuple[int, int]]
+    sample: Sample,
+    misfit: Callable[[Floats], float],
+    scores: Sequence[Floats],
+    on_x: Sequence[bool],
+    pairs: Sequence[tuple[int, int]],
 ) -> Fitqtl:
-    """`scores` holds each locus's columns. The terms are the loci, the pairs and the covariates, in that order."""
+    """The terms are the loci, the pairs and the covariates, in that order.
+
+    `misfit` gives the residual sum of squares on orthonormal rows, and `scores` holds each locus's columns.
+    """
     ones = np.ones((1, sample.n))
     groups = np.array(list(sample.groups.values()))[1:]
     null = np.vstack([ones, groups]) if any(on_x) else ones
@@ -40,8 +47,7 @@ def as_fitqtl(
 
     def fit(columns: Floats) -> tuple[float, int]:
         basis, _ = orthonormal(columns * sample.root_weights / np.linalg.norm(sample.root_weights))
-        residual = values - (basis @ values) @ basis
-        return float(residual @ residual), len(basis)
+        return misfit(basis), len(basis)
 
     def without(term: tuple[int, ...] | str | None) -> tuple[float, int]:
         kept = np.array([source != term for source in sample.sources], bool)

@@ -148,8 +148,12 @@ class Regression:
     def _fit(self, included: Array) -> tuple[float, Array]:
         """The residual sum of squares, and which of the included columns count."""
         basis, kept = orthonormal(self.stable[included])
+        return self.misfit(basis), kept
+
+    def misfit(self, basis: Floats) -> float:
+        """The residual sum of squares on these orthonormal rows."""
         residual = self.study.values - (basis @ self.study.values) @ basis
-        return float(residual @ residual), kept
+        return float(residual @ residual)
 
     def _name(self, column: _Column) -> str:
         def name(kind: str, number: int, score: int) -> str:
@@ -290,7 +294,7 @@ class Regression:
             "means": self._means(fitted, spread),
             "fitqtl": as_fitqtl(
                 self.sample,
-                self.study.values,
+                self.misfit,
                 [locus.scores for locus in self.loci],
                 [locus.chromosome.sex_linked for locus in self.loci],
                 self.pairs,

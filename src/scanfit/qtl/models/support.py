@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from scanfit.io.store import axes
+from scanfit.qtl.genetics.basis import Basis
 from scanfit.qtl.genetics.chromosome import TIED_CM
 from scanfit.qtl.genetics.landmarks import Landmarks
 from scanfit.qtl.models.regression import Regression
@@ -33,7 +34,7 @@ class Support:
     gain: Floats = axes("point")
 
 
-class _MovingLocus:
+class MovingLocus:
     """One locus of a model, with all else as its null model."""
 
     def __init__(self, model: Regression, j: int, min_distance: float) -> None:
@@ -61,26 +62,34 @@ class _MovingLocus:
     def gains(self) -> Floats:
         model, sample = self.model, self.model.sample
         null = self._null(np.array([self.j not in column.loci() for column in model.columns]))
-        residual, rss = null.residuals(model.study.values)
-        if rss == 0:
-            return np.zeros(len(self.places))
         partners = [model.loci[sum(pair) - self.j].scores for pair in model.pairs if self.j in pair]
         factors = np.vstack([np.ones(sample.n), *partners])
-        basis = sample.scores(self.chromosome, self.places).times(factors).times(sample.modulators)
-        return lod_of(unexplained_on(basis, null, residual), sample.n)
+        return self._gains(null, sample.scores(self.chromosome, self.places).times(factors).times(sample.modulators))
+
+    def _gains(self, null: Null, basis: Basis) -> Floats:
+        residual, rss = null.residuals(self.model.study.values)
+        if rss == 0:
+            return np.zeros(len(self.places))
+        return lod_of(unexplained_on(basis, null, residual), self.model.sample.n)
 
     def effects(self) -> Effects:
-        model, sample, study = self.model, self.model.sample, self.model.study
+        model, sample = self.model, self.model.sample
         null = self._null(model.kept & [column.loci() != (self.j,) for column in model.columns])
-        fit = EffectFit(sample, null, study.values[None], study.cross.cross_type, self.chromosome.sex_linked)
-        return fit.on(sample.scores(self.chromosome, np.array([self.place])).times(sample.modulators))
+        return self._effects(null, sample.scores(self.chromosome, np.array([self.place])).times(sample.modulators))
+
+    def _effects(self, null: Null, basis: Basis) -> Effects:
+        study = self.model.study
+        fit = EffectFit(study.sample, null, study.values[None], study.cross.cross_type, self.chromosome.sex_linked)
+        return fit.on(basis)
 
 
-def fields_with_table(model: Regression, drop: float, min_distance: float = 0.0) -> dict[str, Any]:
+def fields_with_table(
+    model: Regression, drop: float, min_distance: float = 0.0, moving: type[MovingLocus] = MovingLocus
+) -> dict[str, Any]:
     """All the fields of a `FitResult` that describe the model. No profile comes within `min_distance` of a locus."""
     fields, study = model.fields(), model.study
     landmarks = Landmarks(study.cross, study.genome)
-    loci = [_MovingLocus(model, j, min_distance) for j in range(len(model.loci))]
+    loci = [moving(model, j, min_distance) for j in range(len(model.loci))]
     gains = [locus.gains() for locus in loci]
     offsets = [landmarks.starts[study.genome.index(locus.chromosome)] for locus in loci]
     places = np.array([offset + locus.place for offset, locus in zip(offsets, loci, strict=True)])

@@ -45,6 +45,17 @@ class Effects:
         return Effects(values=self.values[rows], errors=self.errors[rows], percent=self.percent[rows])
 
 
+def effect_terms(sample: Sample, cross_type: str, sex_linked: bool, by_group: bool) -> Floats:
+    """For each term: what turns a score's coefficient into it, and then the weight of each score."""
+    if sex_linked:
+        sizes = sample.splitters(True).sum(axis=1)
+        weights = np.vstack([sizes, np.zeros_like(sizes), *(np.eye(len(sizes)) if by_group else ())])
+        return np.hstack([np.full((len(weights), 1), 2.0), weights])
+    if cross_type == "f2":  # the second score is 1 for a homozygote and -1 for a heterozygote
+        return np.array([[1.0, 1.0, 0.0], [-2.0, 0.0, 1.0]])
+    return np.array([[1.0 if cross_type in INBRED else 2.0, 1.0], [0.0, 0.0]])
+
+
 class EffectFit:
     """Traits that share their individuals, set up to be fitted at any locus of one kind: on X, or not.
 
@@ -78,18 +89,8 @@ class EffectFit:
             modulators = (modulators[:, None] * sample.splitters(True)).reshape(-1, sample.n)
         return self._fit(stretch.scores, points, traits, sample.rows, modulators, by_group=False)
 
-    def _terms(self, by_group: bool) -> Floats:
-        """For each term: what turns a score's coefficient into it, and then the weight of each score."""
-        if self._sex_linked:
-            sizes = self._sample.splitters(True).sum(axis=1)
-            weights = np.vstack([sizes, np.zeros_like(sizes), *(np.eye(len(sizes)) if by_group else ())])
-            return np.hstack([np.full((len(weights), 1), 2.0), weights])
-        if self._cross_type == "f2":  # the second score is 1 for a homozygote and -1 for a heterozygote
-            return np.array([[1.0, 1.0, 0.0], [-2.0, 0.0, 1.0]])
-        return np.array([[1.0 if self._cross_type in INBRED else 2.0, 1.0], [0.0, 0.0]])
-
     def _fit(self, scores: Floats, points: Ints, traits: Ints, rows: Ints, factors: Floats, by_group: bool) -> Effects:
-        terms = self._terms(by_group)
+        terms = effect_terms(self._sample, self._cross_type, self._sex_linked, by_group)
         out = np.empty((len(points), 2 * len(terms) + 1))
         _fit_points(scores, points, traits, rows, factors, self._covariates, self.residuals, terms, out)
         mean = self._sample.modulators[0]

@@ -101,6 +101,7 @@ class PairScan:
         self._linked_pairs = [self._pairs_on(part) for part in self.genome]
         self._pairs = list(combinations_with_replacement(range(len(self.genome)), 2))
         self._kept: _Round | None = None
+        self.sweeps = study.sample.permutes_simply  # otherwise each permutation is a scan of its own
         lengths = np.array(list(map(len, self.genome)))
         self.n_pairs = int(sum(map(len, self._linked_pairs)) + (lengths.sum() ** 2 - lengths @ lengths) // 2)
         if not self.n_pairs:
@@ -213,7 +214,7 @@ class PairScan:
         count, workers = self.study.shuffles.count, self.workers
         maxima = np.zeros((count, len(STATISTICS) + 1))
         with workers.stage("Permuting pairs", count):
-            if count and not self.study.sample.permutes_simply:
+            if count and not self.sweeps:
                 return workers.collect(self._refit, count)[0]
             for span in batches(count, self._round_size()):
                 own, weight = maxima[slice(*span)], (span[1] - span[0]) / len(self._pairs)

@@ -25,7 +25,7 @@ _LEAST_LINKED_PAIRS = 128  # in a piece, so that its set-up stays a small part o
 BLOCK_COLUMNS = 256  # right-hand sides in one matrix product
 # Joint probabilities of rare double recombinants are tiny but exact, and R/qtl fits them. Linked
 # pairs are fitted without a Gram matrix, so they can keep such columns: this is 1e6 times rounding.
-_JOINT_TOLERANCE = 1e-20
+JOINT_TOLERANCE = 1e-20
 
 
 class _AsSecond(NamedTuple):
@@ -187,7 +187,7 @@ class LinkedPairs:
         self.main = main
         self.pairs = pairs
         self.size = len(pairs)
-        self.tolerance = _JOINT_TOLERANCE if len(linked.posterior) else TOLERANCE
+        self.tolerance = JOINT_TOLERANCE if len(linked.posterior) else TOLERANCE
         self.places = pairs[:, 0], pairs[:, 1]
 
     def fit(self, targets: Floats) -> Floats:

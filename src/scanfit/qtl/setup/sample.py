@@ -42,6 +42,20 @@ def orthonormal(columns: Floats) -> tuple[Floats, Array]:
     return rows[kept], kept
 
 
+def transformed(values: Floats, transform: str, trait: str) -> Floats:
+    """The values of a trait under one of `TRANSFORMS`."""
+    if transform == "log":
+        if count := int((values <= 0).sum()):
+            raise InputError(f"Cannot take the log of '{trait}': it has {counted(count, 'value')} at or below zero.")
+        return np.log(values)
+    if transform == "rank-normal":
+        from scipy.special import ndtri
+
+        _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        return np.asarray(ndtri((np.cumsum(counts) - counts / 2)[codes] / len(values)))
+    return values
+
+
 @dataclass(frozen=True)
 class Null:
     """A null model. All rows are weighted, and orthonormal to one another.
@@ -135,19 +149,7 @@ class Sample:
     def values_of(self, trait: str) -> Floats:
         """A trait, transformed and weighted."""
         values = self._covariates.cross.traits.numeric(trait)[self.rows]
-        transform = self._covariates.design.transform
-        if transform == "log":
-            if count := int((values <= 0).sum()):
-                raise InputError(
-                    f"Cannot take the log of '{trait}': it has {counted(count, 'value')} at or below zero."
-                )
-            values = np.log(values)
-        elif transform == "rank-normal":
-            from scipy.special import ndtri
-
-            _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-            values = ndtri((np.cumsum(counts) - counts / 2)[codes] / self.n)
-        return values * self.root_weights
+        return transformed(values, self._covariates.design.transform, trait) * self.root_weights
 
     def orders(self, seed: int, start: int, stop: int, sex_linked: bool) -> Ints:
         """Permutations, within the user's strata and, if X is scanned, within its groups."""
