@@ -10,6 +10,7 @@ at its file in `commands/`. The folders are stages, and each imports only from t
     scanning/    every position, or every pair of positions
     searching/   the best model of several loci, without trying them all
     models/      one model in full, the best of a form and its tests, and stepwise selection
+    likelihoods/ EM, and the binary, rank, two-part and composite models; imported only when asked for
     commands/    the public functions and their results
     plots/       pictures of those results
 
