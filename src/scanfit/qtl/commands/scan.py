@@ -1,6 +1,7 @@
 """`scan`: one locus at a time, for one trait."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.checkpoint import resumed_seed
 from scanfit.runtime.errors import unknown
 from scanfit.runtime.run import Run
+from scanfit.runtime.workers import Workers
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,6 +54,12 @@ class ScanResult(TabledResult):
         The same for the `autosomes` and for `x`, if X has a threshold of its own; or None.
     drop, prob
         The LOD drop and the Bayes probability of the support intervals.
+    model, method, cofactors, window
+        As they were used. All are None in a plain Haley-Knott scan.
+    separated
+        Of the binary and two-part models: the grid points at which a genotype's chance is all but 0 or 1.
+    lod_p, lod_mu
+        Of the two-part model: the LODs for an effect on the chance of the spike, and on the others' mean.
     """
 
     kind: ClassVar[str] = "qtl.scan"
@@ -66,6 +74,13 @@ class ScanResult(TabledResult):
     prob: float
     peak_table: CurvePeaks | None = None
     part_maxima: PartMaxima | None = None
+    model: str | None = None
+    method: str | None = None
+    cofactors: tuple[str, ...] | None = axes("cofactor", optional=True)
+    window: float | None = None
+    separated: Array | None = axes("position", optional=True)
+    lod_p: Floats | None = axes("position", optional=True)
+    lod_mu: Floats | None = axes("position", optional=True)
 
     @property
     def peaks(self) -> list[dict[str, Any]]:
@@ -103,7 +118,21 @@ class ScanResult(TabledResult):
             columns["p"] = self.part_maxima.p_values(lod, np.isin(chromosomes, self.part_maxima.x_chromosomes))
         elif len(self.maxima):
             columns["p"] = significance.p_values(self.maxima, lod)
-        return columns | self._detail_columns()
+        of_model = {name: values[peaks.point] for name, values in self._model_columns().items()}
+        return columns | self._detail_columns() | of_model
+
+    def _model_columns(self) -> dict[str, Any]:
+        columns = {"lod_p": self.lod_p, "lod_mu": self.lod_mu, "separated": self.separated}
+        return {name: values for name, values in columns.items() if values is not None}
+
+    @property
+    def _model_name(self) -> str:
+        """Such as ", binary model by EM"; or "" for the plain scan."""
+        if self.model is None:
+            return ""
+        name = {"np": "nonparametric", "2part": "two-part model"}.get(self.model, f"{self.model} model")
+        method = {"hk": " by regression", "em": " by EM", None: ""}[self.method]
+        return f", {'composite interval mapping' if self.cofactors else name}{method}"
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -116,24 +145,28 @@ class ScanResult(TabledResult):
         }
 
     def _later_keys(self) -> dict[str, Any]:
-        parts = self.part_maxima
-        if parts is None:
-            return {}
-        return {
-            "thresholds_autosomes": parts.thresholds(on_x=False),
-            "thresholds_x": parts.thresholds(on_x=True),
-            "perms_x": len(parts.x),
-        }
+        keys: dict[str, Any] = {}
+        if parts := self.part_maxima:
+            keys["thresholds_autosomes"] = parts.thresholds(on_x=False)
+            keys["thresholds_x"] = parts.thresholds(on_x=True)
+            keys["perms_x"] = len(parts.x)
+        if self.model:
+            keys |= {"model": self.model, "method": self.method}
+        if self.cofactors:
+            keys |= {"cofactors": self.cofactors, "window": self.window}
+        return keys
 
     def _columns(self) -> Columns:
-        return {"chr": self.chromosomes, "pos": self.positions_cm, "lod": self.lod}
+        return {"chr": self.chromosomes, "pos": self.positions_cm, "lod": self.lod, **self._model_columns()}
 
     def _text(self) -> str:
         lines = [
-            f"One-locus scan of {self.trait}, {self.n:,} individuals; intervals of {self.drop:g} LOD and "
-            f"{self.prob:.0%} Bayes",
+            f"One-locus scan of {self.trait}, {self.n:,} individuals{self._model_name}; intervals of "
+            f"{self.drop:g} LOD and {self.prob:.0%} Bayes",
             table_text(self._table(), self.details, most=25),
         ]
+        if self.cofactors:
+            lines.append(f"Cofactors, each left out within a window of {self.window:g} cM: {', '.join(self.cofactors)}")
         if self.part_maxima:
             lines.append(self.part_maxima.lines(self.provenance.seed))
         elif len(self.maxima):
@@ -154,9 +187,14 @@ def scan(
     peak_drop: float | None = None,
     min_lod: float = 3.0,
     x_threshold: bool = True,
+    model: str = "normal",
+    method: str | None = None,
+    spike: str | None = None,
+    cofactors: int | str | Sequence[str] | None = None,
+    window: float | None = None,
     run: Run | None = None,
 ) -> ScanResult:
-    """Scan the genome for one locus, by Haley-Knott regression.
+    """Scan the genome for one locus, by default by Haley-Knott regression.
 
     Parameters
     ----------
@@ -174,38 +212,63 @@ def scan(
         To list several peaks on a chromosome: how far the curve must fall between two, and what each must reach.
     x_threshold
         Whether X gets permutations and a threshold of its own, where its model is not the autosomes'.
+    model, method
+        "normal" or "binary", each by "hk" (the default) or "em"; "np", on ranks; or "2part", by EM.
+    spike
+        Of the two-part model: "low" or "high". By default the end at which more individuals tie.
+    cofactors, window
+        For composite interval mapping: the markers, or how many to choose; and the width in cM (by default 10)
+        of the window about each, within which it is left out.
     """
     rule = PeakRule(drop=drop, peak_drop=peak_drop, min_lod=min_lod)
     require_probability(prob)
-    study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run))
-    sample = study.sample
+    asked: dict[str, Any] = {"model": model, "method": method, "spike": spike, "cofactors": cofactors, "window": window}
+    plain = model == "normal" and method in (None, "hk") and spike is None and cofactors is None and window is None
+    if not plain:
+        from scanfit.qtl.likelihoods.choice import choose
+        from scanfit.qtl.likelihoods.scans import ModelScan
+
+        choice = choose(design, **asked)
+    study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run), model=model)
     study.require_room(1, 0)
+    other = None if plain else ModelScan(study, choice)
+    options = {"x_threshold": x_threshold} | (asdict(choice) if other else {})
     maxima = GenomeMaxima(study.genome, study.shuffles, x_threshold)
-    curves, effects = [], []
     work = sum(map(len, study.genome)) + maxima.n_fits
-    with study.workers(run, ScanResult.kind, x_threshold=x_threshold) as workers, workers.stage("Scanning", work):
-        for part in stretches(study.genome, study.cross.n_individuals):
-            on_x = part[0].sex_linked
-            null, residual = sample.null(on_x), study.residual(on_x)
-            basis = main_basis(part, sample)
-            curves.append(lod_of(unexplained_on(basis, null, residual), sample.n))
-            peaks = rule.on_each_chromosome(curves[-1], np.cumsum([0, *map(len, part)]))
-            fit = EffectFit(sample, null, study.values[None], study.cross.cross_type, on_x)
-            effects.append(fit.on(basis.take(peaks[:, POINT])))
-            workers.advance(basis.n_positions)
-            maxima.permute(part, basis, sample, residual, workers)
-            for chromosome in part:
-                chromosome.release()
+    with study.workers(run, ScanResult.kind, **options) as workers, workers.stage("Scanning", work):
+        lod, effects = other.run(rule, maxima, workers) if other else _regress(study, rule, maxima, workers)
+    fields = curve_fields(study, lod, rule, prob, effects)
+    if other:
+        fields |= other.fields(fields["details"])
+    return ScanResult(
+        **study.common(peak_drop=peak_drop, min_lod=min_lod, **options),
+        **fields,
+        maxima=maxima.whole,
+        part_maxima=maxima.by_part,
+    )
+
+
+def _regress(study: Study, rule: PeakRule, maxima: GenomeMaxima, workers: Workers) -> tuple[Floats, Effects]:
+    """The Haley-Knott curve, and the effects at the rule's peaks. The permutations go into `maxima`."""
+    sample = study.sample
+    curves, effects = [], []
+    for part in stretches(study.genome, study.cross.n_individuals):
+        on_x = part[0].sex_linked
+        null, residual = sample.null(on_x), study.residual(on_x)
+        basis = main_basis(part, sample)
+        curves.append(lod_of(unexplained_on(basis, null, residual), sample.n))
+        peaks = rule.on_each_chromosome(curves[-1], np.cumsum([0, *map(len, part)]))
+        fit = EffectFit(sample, null, study.values[None], study.cross.cross_type, on_x)
+        effects.append(fit.on(basis.take(peaks[:, POINT])))
+        workers.advance(basis.n_positions)
+        maxima.permute(part, basis, sample, residual, workers)
+        for chromosome in part:
+            chromosome.release()
     if max(curve.max() for curve in curves) >= lod_of(LEAST_UNEXPLAINED, sample.n):
         study.notes.warn(
             "A locus explains the trait exactly. Its LOD is limited by rounding, to 7 for each individual."
         )
-    return ScanResult(
-        **study.common(peak_drop=peak_drop, min_lod=min_lod, x_threshold=x_threshold),
-        **curve_fields(study, np.concatenate(curves), rule, prob, Effects.joined(effects)),
-        maxima=maxima.whole,
-        part_maxima=maxima.by_part,
-    )
+    return np.concatenate(curves), Effects.joined(effects)
 
 
 def curve_fields(study: Study, lod: Floats, rule: PeakRule, prob: float, effects: Effects) -> dict[str, Any]:

@@ -91,13 +91,28 @@ def draw_scan(figure: Figure, result: ScanResult) -> None:
             linewidth=1.3,
             marker="." if span.stop - span.start == 1 else "",
         )
+    _draw_model(axes, genome, result)
     genome.mark(axes, result.markers != "")
     if result.part_maxima:
         _draw_part_thresholds(axes, genome, result)
     elif len(result.maxima):
         draw_threshold(axes, result.threshold())
     genome.decorate(axes)
-    axes.set(ylabel="LOD", title=f"One-locus scan of {result.trait}", ylim=(0, None))
+    axes.set(ylabel="LOD", title=f"One-locus scan of {result.trait}{result._model_name}", ylim=(0, None))
+
+
+def _draw_model(axes: Axes, genome: GenomeAxis, result: ScanResult) -> None:
+    """The two parts of a two-part LOD, and the cofactors of a composite one."""
+    parts = {"The chance of the spike": (result.lod_p, "C2"), "The others' mean": (result.lod_mu, "C4")}
+    for name, (lod, colour) in parts.items():
+        if lod is not None:
+            for span in genome.spans:
+                axes.plot(genome.x[span], lod[span], color=colour, linewidth=0.8, label=None if span.start else name)
+    if result.cofactors:
+        at = np.isin(result.markers, result.cofactors)
+        axes.plot(genome.x[at], result.lod[at], "v", color="C2", markersize=5, label="Cofactors")
+    if result.cofactors or result.lod_p is not None:
+        axes.legend(frameon=False, fontsize=8)
 
 
 def _draw_part_thresholds(axes: Axes, genome: GenomeAxis, result: ScanResult) -> None:

@@ -1,6 +1,7 @@
 """What every analysis of one trait starts from."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from scanfit.io.output import PathLike
@@ -20,7 +21,10 @@ from scanfit.runtime.workers import Workers, workers_for
 
 
 class Study:
-    """A cross, a trait and the options, checked. The genome is that of `chromosomes`, by default all."""
+    """A cross, a trait and the options, checked. The genome is that of `chromosomes`, by default all.
+
+    Under the two-part `model`, `values` is not transformed, since the spike is set aside first.
+    """
 
     def __init__(
         self,
@@ -33,6 +37,7 @@ class Study:
         merge_ties: bool = False,
         *,
         chromosomes: Sequence[str] | None = None,
+        model: str = "normal",
     ) -> None:
         self.cross = as_cross(cross)
         trait = self.cross.traits.spelling(trait)
@@ -40,9 +45,10 @@ class Study:
         self.design = spelled_design(self.cross, design)
         self.grid = grid or self.cross.grid
         self.notes = reading_notes(self.cross, self.design, chromosomes)
-        self.sample, self.values = draw_sample(self.cross, trait, self.design, self.notes, self.grid)
+        drawn = replace(self.design, transform="none") if model == "2part" else self.design
+        self.sample, self.values = draw_sample(self.cross, trait, drawn, self.notes, self.grid)
         check_cross(self.cross, self.grid, self.notes, individuals=self.sample.rows, chromosomes=chromosomes)
-        check_design(self.cross, [trait], self.design, self.sample.rows, self.notes)
+        check_design(self.cross, [trait], self.design, self.sample.rows, self.notes, model)
         used = self.cross if chromosomes is None else self.cross.select(chromosomes)
         self.genome = build_genome(used, self.grid, self.notes, merge_ties)
         self.sex_linked = any(part.sex_linked for part in self.genome)

@@ -49,14 +49,20 @@ def check_cross(
     check_map(cross, panel if ratios_fit else None, map_function, chromosomes or cross.chromosomes, notes)
 
 
-def check_design(cross: Cross, traits: Sequence[str], design: Design, individuals: Array, notes: Notes) -> None:
+def check_design(
+    cross: Cross, traits: Sequence[str], design: Design, individuals: Array, notes: Notes, model: str = "normal"
+) -> None:
     """Check the traits and the numeric covariates of a run, among the individuals that it uses."""
     covariates = [name for name in (*design.covar, *design.intcovar, design.weights) if name]
     covariates = [name for name in dict.fromkeys(covariates) if name not in design.factors]
-    if two_valued := check_traits(cross.traits, traits, individuals, notes, ranked=design.transform == "rank-normal"):
+    ranked = design.transform == "rank-normal" or model == "np"
+    # A spike would seem a wild value, so the two-part model checks the rest of its trait itself.
+    two_valued = "" if model == "2part" else check_traits(cross.traits, traits, individuals, notes, ranked=ranked)
+    if two_valued and model == "normal":
         notes.warn(
-            f"{two_valued}. The model is the normal one, whose LODs differ from those of a binary model such as "
-            'R/qtl\'s model="binary". Judge them by permutations (--perms), and not by a fixed threshold.'
+            f"{two_valued}. This run uses the normal model, whose LODs differ from the binary model's: for that, give "
+            "--model binary to scan, scan2 or fit, for one trait. search and stepwise have the normal model only. "
+            "Judge its LODs by permutations (--perms), and refit its loci with fit --model binary."
         )
     check_traits(cross.traits, covariates, individuals, notes)
 
