@@ -14,7 +14,12 @@ def warm_up() -> None:
             simulated.calls.T,
             chromosomes=simulated.marker_chromosomes,
             positions_cm=simulated.positions_cm,
-            traits={"y": simulated.traits["y"], "z": np.sin(np.arange(80)), "age": np.linspace(1, 2, 80)},
+            traits={
+                "y": simulated.traits["y"],
+                "z": np.sin(np.arange(80)),
+                "age": np.linspace(1, 2, 80),
+                "ill": simulated.traits["y"] > 0,
+            },
             cross_type=cross_type,
             genotypes=(1, 2) if cross_type == "bc" else (1, 2, 3),
         )
@@ -28,6 +33,14 @@ def warm_up() -> None:
         qtl.stepwise(cross, "y", max_loci=2, perms=20, seed=1)
         qtl.genotype_probabilities(cross)
         qtl.estimate_map(cross)
+        _other_models(cross)
+
+
+def _other_models(cross: qtl.Cross) -> None:
+    for method in ("hk", "em"):
+        qtl.scan(cross, "y", method=method, cofactors=2, perms=2, seed=1)
+        qtl.scan(cross, "ill", model="binary", method=method, perms=2, seed=1)
+    qtl.scan2(cross, "ill", model="binary", grid=qtl.Grid(step=0))
 
 
 def _analyse(cross: qtl.Cross, design: qtl.Design) -> None:

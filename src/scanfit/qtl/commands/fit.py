@@ -50,6 +50,9 @@ class FitResult(TabledResult):
         None in a result that was stored without them.
     support
         Each locus's support interval, and the profile of the LOD that it adds. Likewise None in older files.
+    model, separated
+        "binary", and whether genotypes separate the 0s from the 1s; None for the normal model. A binary model has
+        deviances in place of sums of squares, effects in log-odds, chances as its means, and no F.
     """
 
     kind: ClassVar[str] = "qtl.fit"
@@ -70,6 +73,8 @@ class FitResult(TabledResult):
     means: Means
     fitqtl: Fitqtl | None = None
     support: Support | None = None
+    model: str | None = None
+    separated: bool | None = None
 
     @property
     def loci(self) -> list[dict[str, Any]]:
@@ -134,6 +139,8 @@ class FitResult(TabledResult):
             keys["fitqtl"] = {"lod": theirs.lod, "percent": theirs.percent, "drop_one": drops}
         if self.support:
             keys["table"] = self.table
+        if self.model:
+            keys |= {"model": self.model, "separated": self.separated}
         return keys
 
     def _fitqtl_text(self) -> str:
@@ -152,13 +159,19 @@ class FitResult(TabledResult):
 
     def _heading(self) -> str:
         size = form_of(len(self.chromosomes), len(self.interactions))
+        if self.model:
+            size += f", {self.model} model"
         return f"{self.trait}, {self.n:,} individuals, {size}: LOD {self.lod:.3f}, {self.percent:.1f}% of the variance"
 
     def _text(self) -> str:
         if not self.chromosomes:
             return self._heading()
-        dropped = text_table(self._drop_one(), {"ss": ".6g", "lod": ".3f", "p": ".3g"})
-        effects = text_table(self._effects(), {"estimate": ".5g", "se": ".4g"})
+        drop_one, estimates = self._drop_one(), self._effects()
+        if self.model:
+            drop_one = {("deviance" if name == "ss" else name): own for name, own in drop_one.items() if name != "f"}
+            estimates = {{"estimate": "log_odds", "t": "z"}.get(name, name): own for name, own in estimates.items()}
+        dropped = text_table(drop_one, {"ss": ".6g", "lod": ".3f", "p": ".3g"})
+        effects = text_table(estimates, {"log_odds": ".5g", "estimate": ".5g", "se": ".4g"})
         parts = [self._heading()]
         if self.support:
             table = table_text(self._table(), self.details)
@@ -174,6 +187,7 @@ def fit(
     at: str | Sequence[str | tuple[str | int, float]],
     interactions: Interactions = "none",
     drop: float = 1.5,
+    model: str = "normal",
     design: Design | None = None,
     grid: Grid | None = None,
 ) -> FitResult:
@@ -186,24 +200,35 @@ def fit(
     interactions
         "none", "pairs" for all of them, or chosen pairs as `"1:2,3:4"` or `[(1, 2), (3, 4)]`.
         An interaction is the product of the two loci's expected genotypes, also if they are linked.
+    model
+        "normal", or "binary" for logistic regression.
 
     The other parameters are those of `scan`.
     """
     require_drop(drop)
+    if model != "normal":
+        from scanfit.qtl.likelihoods.binary_regression import binary_fields
+        from scanfit.qtl.likelihoods.choice import require_binary
+
+        require_binary("fit", model, design)
     cross = as_cross(cross)
     items = [item.strip() for item in at.split(",")] if isinstance(at, str) else at
     wanted = [_parse_locus(cross, item) for item in items]
     if not wanted:
         raise InputError("Give at least one locus.")
-    study = Study(cross, trait, design, grid, chromosomes=[name for name, _ in wanted])
+    study = Study(cross, trait, design, grid, chromosomes=[name for name, _ in wanted], model=model)
     parts = {part.name: part for part in study.genome}
     loci = [(parts[name], _place(parts[name], where)) for name, where in wanted]
     if len({(part.name, place) for part, place in loci}) < len(loci):
         raise InputError("A locus is given twice.")
     pairs = parse_interactions(interactions, len(loci))
     study.require_room(len(loci), len(pairs), [part for part, _ in loci])
-    fields = fields_with_table(Regression(study, loci, pairs, any(part.sex_linked for part, _ in loci)), drop)
-    return FitResult(**study.common(at=at, interactions=interactions, drop=drop), **fields)
+    sex_linked = any(part.sex_linked for part, _ in loci)
+    if model == "normal":
+        fields = fields_with_table(Regression(study, loci, pairs, sex_linked), drop)
+    else:
+        fields = binary_fields(study, loci, pairs, sex_linked, drop)
+    return FitResult(**study.common(at=at, interactions=interactions, drop=drop, model=model), **fields)
 
 
 def _parse_locus(cross: Cross, locus: str | tuple[str | int, float]) -> tuple[str, str | float]:

@@ -39,6 +39,8 @@ class Scan2Result(Result):
         Each pair's full, fv1, int, add and av1.
     maxima : shape (permutations, 6)
         Each permutation's highest full, fv1, int, add, av1 and one-locus LOD.
+    model, separated_pairs
+        "binary", and the number of pairs whose full model separates the 0s from the 1s. None for the normal model.
     """
 
     kind: ClassVar[str] = "qtl.scan2"
@@ -51,6 +53,8 @@ class Scan2Result(Result):
     best_additive: Ints = axes("pair", "locus")
     lods: Floats = axes("pair", "full, fv1, int, add, av1")
     maxima: Floats = axes("permutation", "full, fv1, int, add, av1, one")
+    model: str | None = None
+    separated_pairs: int | None = None
 
     @property
     def pairs(self) -> list[dict[str, Any]]:
@@ -90,6 +94,9 @@ class Scan2Result(Result):
             "seed": self.provenance.seed,
         }
 
+    def _later_keys(self) -> dict[str, Any]:
+        return {"model": self.model, "separated_pairs": self.separated_pairs} if self.model else {}
+
     def _text(self) -> str:
         # One strong locus lifts `full` for all its pairs, so rank by what the second locus adds.
         order = np.argsort(-self.lods[:, STATISTICS.index("fv1")], kind="stable")
@@ -111,8 +118,9 @@ class Scan2Result(Result):
             "p_av1",
         )
         table = {name: columns[name][order] for name in shown if name in columns}
+        model = f", {self.model} model" if self.model else ""
         lines = [
-            f"Two-locus scan of {self.trait}, {self.n:,} individuals; chromosome pairs by fv1",
+            f"Two-locus scan of {self.trait}, {self.n:,} individuals{model}; chromosome pairs by fv1",
             text_table(table, dict.fromkeys(self._p_values(), ".3g"), most=10),
         ]
         if levels := self._thresholds():
@@ -134,20 +142,27 @@ def scan2(
     grid: Grid | None = None,
     perms: int = 0,
     seed: int | None = None,
+    model: str = "normal",
     run: Run | None = None,
 ) -> Scan2Result:
     """Scan every pair of grid points, with and without their interaction.
 
     As in R/qtl, two loci on one chromosome interact through their joint genotype probabilities.
-    The parameters are those of `scan`.
+    `model` is "normal", or "binary" for logistic regression. The other parameters are those of `scan`.
     """
-    study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run))
+    if model != "normal":
+        from scanfit.qtl.likelihoods.binary_pairs import BinaryPairScan
+        from scanfit.qtl.likelihoods.choice import require_binary
+
+        require_binary("scan2", model, design)
+    study = Study(cross, trait, design, grid, perms, resumed_seed(seed, run), model=model)
     study.require_room(2, 1)
     chromosomes, positions_cm, _ = grid_table(study.genome)
     starts = boundaries(chromosomes)
     places, lods = [], []
-    with study.workers(run, Scan2Result.kind) as workers:
-        pairs = PairScan(study, PairRules(), workers)
+    with study.workers(run, Scan2Result.kind, model=model) as workers:
+        binary = None if model == "normal" else BinaryPairScan(study, workers)
+        pairs = binary or PairScan(study, PairRules(), workers)
         singles = pairs.singles(study.sample)
         surface = np.zeros((len(chromosomes), len(chromosomes)), np.float32)
         with workers.stage("Scanning pairs", pairs.n_pairs):
@@ -156,8 +171,10 @@ def scan2(
                 places.append(best)
                 lods.append(pairs.statistics(i, j, lowest, singles))
         maxima = pairs.permuted()
+    of_model = binary.fields() if binary else {}
     return Scan2Result(
-        **study.common(),
+        **study.common(model=model),
+        **of_model,
         chromosomes=chromosomes,
         positions_cm=positions_cm,
         surface=surface,

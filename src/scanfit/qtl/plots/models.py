@@ -77,7 +77,8 @@ def _draw_model(figure: Figure, result: FitResult, profiles: Profiles | None, th
         )
         for j, (axes, term) in enumerate(zip(band, terms, strict=False)):
             _draw_means(axes, means, term)
-            axes.set_ylabel("" if j % columns else f"{result.trait}, mean and SE")
+            what = "chance" if result.model == "binary" else "mean"
+            axes.set_ylabel("" if j % columns else f"{result.trait}, {what} and SE")
 
 
 def _draw_profile(axes: Axes, result: FitResult, profiles: Profiles, j: int) -> None:
