@@ -11,6 +11,7 @@ from scanfit.cli.common import (
     Output,
     split,
 )
+from scanfit.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from scanfit.qtl import Cross, Design
@@ -170,16 +171,23 @@ def analyse_traits(
     *,
     for_one: Mapping[str, Any] | None = None,
     for_many: Mapping[str, Any] | None = None,
+    model: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> None:
-    """As `analyse`; or if `pheno` is "all" or a list, the analysis of that name for many traits."""
+    """As `analyse`; or if `pheno` is "all" or a list, the analysis of that name for many traits.
+
+    `model` holds the options that ask for a model of the trait, which many traits do not have.
+    """
     from scanfit import qtl
 
     cross = source.read(output)
     options |= {"design": covariates.design(), "seed": output.seed, "run": output.run}
     apart = _by_environment(cross, pheno)
     if not apart and (pheno in cross.traits.names or (pheno != "all" and "," not in pheno)):
-        output.store_and_deliver(getattr(qtl, name)(cross, pheno, **options, **for_one or {}))
+        output.store_and_deliver(getattr(qtl, name)(cross, pheno, **options, **for_one or {}, **model or {}))
+    elif model:
+        asked = " ".join(f"--{flag} {value}" for flag, value in model.items())
+        raise InputError(f"{asked} is not offered for many traits at once. Give --pheno one trait.")
     else:
         traits = None if pheno == "all" else apart or split(pheno)
         output.deliver(getattr(qtl, f"{name}_traits")(cross, traits, out=output.out, **options, **for_many or {}))

@@ -22,6 +22,7 @@ from scanfit.cli.qtl.flags import (
     analyse_traits,
 )
 from scanfit.cli.qtl.tables import Drop, LongTableOutput, TableOutput
+from scanfit.cli.qtl.trait_models import NormalOnly, NormalOrBinary, require_normal
 
 
 @grouped
@@ -48,8 +49,10 @@ def search(
         bool, Option(help="With --perms, also test whether the last locus and the last interaction are needed.")
     ] = True,
     drop: Drop = 1.5,
+    model: NormalOnly = "normal",
 ) -> None:
     """Search for the best model of several loci at once, for one trait or thousands."""
+    require_normal("search", model)
     options: dict[str, Any] = {
         "interactions": interactions,
         "method": method,
@@ -82,12 +85,21 @@ def fit(
     output: TableOutput,
     interactions: Interactions = "none",
     drop: Drop = 1.5,
+    model: NormalOrBinary = "normal",
 ) -> None:
     """Fit given loci: effects, standard errors and a drop-one table."""
     from scanfit import qtl
 
     output.store_and_deliver(
-        qtl.fit(source.read(output), pheno, at=at, interactions=interactions, drop=drop, design=covariates.design())
+        qtl.fit(
+            source.read(output),
+            pheno,
+            at=at,
+            interactions=interactions,
+            drop=drop,
+            model=model,
+            design=covariates.design(),
+        )
     )
 
 
@@ -107,8 +119,10 @@ def stepwise(
     perms: Annotated[int, Option(help="Permutations for the penalties.")] = 1000,
     level: Annotated[float, Option(help="Their significance level.")] = 0.05,
     drop: Drop = 1.5,
+    model: NormalOnly = "normal",
 ) -> None:
     """Choose the loci and their interactions by penalised LOD."""
+    require_normal("stepwise", model)
     given = None if penalties is None else split_numbers(penalties, "--penalties")
     options = {
         "max_loci": max_loci,

@@ -11,6 +11,7 @@ from scanfit.cli.common import (
 )
 from scanfit.cli.qtl.flags import Covariates, Perms, Phenos, Source, analyse_traits
 from scanfit.cli.qtl.tables import Drop, LongTableOutput
+from scanfit.cli.qtl.trait_models import NormalOrBinary, ScanModel
 
 
 @grouped
@@ -18,6 +19,7 @@ def scan(
     source: Source,
     pheno: Phenos,
     covariates: Covariates,
+    trait_model: ScanModel,
     reading: Reading,
     output: LongTableOutput,
     perms: Perms = 0,
@@ -33,12 +35,20 @@ def scan(
 ) -> None:
     """Scan the genome for one locus, for one trait or thousands."""
     options: dict[str, Any] = {"drop": drop, "min_lod": min_lod, "peak_drop": peak_drop, "x_threshold": x_threshold}
+    options["model"] = trait_model.given()
     analyse_traits("scan", source, pheno, covariates, output, perms=perms, for_one={"prob": prob}, **options)
 
 
 @grouped
 def scan2(
-    source: Source, pheno: Phenos, covariates: Covariates, reading: Reading, output: LongOutput, perms: Perms = 0
+    source: Source,
+    pheno: Phenos,
+    covariates: Covariates,
+    reading: Reading,
+    output: LongOutput,
+    perms: Perms = 0,
+    model: NormalOrBinary = "normal",
 ) -> None:
     """Scan every pair of loci, for R/qtl's five LODs, for one trait or many."""
-    analyse_traits("scan2", source, pheno, covariates, output, perms=perms)
+    given = {} if model == "normal" else {"model": model}
+    analyse_traits("scan2", source, pheno, covariates, output, perms=perms, model=given)
