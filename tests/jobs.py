@@ -23,11 +23,19 @@ def all_jobs():
         traits[f"t{i}"][i // 2] = np.nan
     markers = {"markers": cross.markers, "chromosomes": cross.marker_chromosomes, "positions_cm": cross.positions_cm}
     cross = qtl.cross_from_arrays(cross.calls.T, **markers, traits=traits, cross_type="bc", genotypes=(1, 2))
+    ill = {"ill": (traits["t2"] > 0) * 1.0, "days": np.minimum(traits["t3"], 0.5)}
+    odd = qtl.cross_from_arrays(cross.calls.T, **markers, traits=ill, cross_type="bc", genotypes=(1, 2))
     weighted, one = qtl.Design(weights="w"), {"cross": cross, "trait": "t1", "seed": 1}
     wells = assay.simulate(design="field", wells=9000, seed=1).to_frame().assign(plate=np.arange(9000) // 900)
     channels = ["X", "Y"]
     return {
         "scan": partial(qtl.scan, **one, perms=3000),
+        "scan by EM": partial(qtl.scan, **one, method="em", perms=100),
+        "binary scan": partial(qtl.scan, odd, "ill", model="binary", perms=100, seed=1),
+        "scan of ranks": partial(qtl.scan, **one, model="np", perms=400),
+        "two-part scan": partial(qtl.scan, odd, "days", model="2part", perms=40, seed=1),
+        "composite scan": partial(qtl.scan, **one, cofactors=2, perms=40),
+        "binary scan2": partial(qtl.scan2, odd, "ill", model="binary", grid=qtl.Grid(step=0), perms=6, seed=1),
         "scan2": partial(qtl.scan2, **one, perms=50),
         "scan2 with weights": partial(qtl.scan2, **one, perms=8, design=weighted),
         "search": partial(qtl.search, **one, loci=3, perms=40),
