@@ -37,9 +37,10 @@ def assert_follows(model, values, closed_form):
     np.testing.assert_allclose(at.slopes, slopes, rtol=1e-5, atol=1e-7 * np.abs(slopes).max())
 
 
-def test_doses_with_a_fitted_lag_and_amount():
+@pytest.mark.parametrize("equations", [{"x": "-k*x"}, lambda t, x, p: (-p[0] * x[0],)], ids=["text", "function"])
+def test_doses_with_a_fitted_lag_and_amount(equations):
     doses = [{"state": "x", "amount": "a", "at": [0, 1, 2, 3], "lag": "lag"}]
-    model = likelihood({"equations": {"x": "-k*x"}, "states": {"x": 0}, "doses": doses}, ["k", "a", "lag"])
+    model = likelihood({"equations": equations, "states": {"x": 0}, "doses": doses}, ["k", "a", "lag"])
 
     def closed_form(k, a, lag):
         since = T[:, None] - np.arange(4) - lag

@@ -88,9 +88,12 @@ def linear_values(data: Data, j: int) -> Floats:
 def surrogate_of(
     model: CompiledModel, data: Data, happenings: Sequence[Sequence[Happening]], warp: bool
 ) -> Surrogate | None:
-    """With each experiment's events and watched switches. None if there are no data but those at steady states."""
+    """With each experiment's events and watched switches.
+
+    None if there are no data but those at steady states, or if events would have to go into a Python function.
+    """
     kept = np.array([e for e, times in enumerate(data_times(data)) if np.isfinite(times).sum() > 1], np.int64)
-    if not len(kept):
+    if not len(kept) or (model.problem.function and model.problem.events):
         return None
     problem = replace(model.problem, observables=data.observables)
     timed = data if np.isfinite(data.times).all() and len(kept) == len(data.experiments) else _timed(data, kept)

@@ -220,7 +220,7 @@ class CompiledModel:
         problem = self.problem
         if problem.function is None:
             return self.compiled(list(problem.equations.values()), self.inputs)
-        return _from_function(problem.function, len(self.states), len(problem.parameters), len(problem.constants))
+        return _from_function(problem, len(self.inputs))
 
     @cached_property
     def observe(self) -> Compiled:
@@ -235,7 +235,7 @@ class CompiledModel:
     @cached_property
     def switched_slope(self) -> Compiled:
         if self.problem.function:
-            return self.slope
+            return _from_function(self.problem, len(self.switched_inputs))
         return self.compiled(
             [_without_poles(term, self.problem) for term in self.switches.equations], self.switched_inputs
         )
@@ -448,23 +448,19 @@ def _placeholder_source(
     return parameters[parameter] if parameter >= 0 else float(data.row_numbers[row, k])
 
 
-def _from_function(function: Callable[..., Any], n_states: int, n_parameters: int, n_constants: int) -> Compiled:
+def _from_function(problem: Problem, n_inputs: int) -> Compiled:
     """Wrap `function(t, x, p)`, where p holds the parameters and then the constants."""
-    stop = n_states + 1 + n_parameters + n_constants
+    assert problem.function is not None
+    n_states, n_parameters = len(problem.states), len(problem.parameters)
+    stop = n_inputs + n_parameters + len(problem.constants)
 
     def adapt(compiled: Callable[..., Any]) -> Callable[..., None]:
         def point(variables: Floats, out: Floats) -> None:
-            slopes = compiled(variables[n_states], variables[:n_states], variables[n_states + 1 : stop])
+            slopes = compiled(variables[n_states], variables[:n_states], variables[n_inputs:stop])
             for i in range(n_states):
                 out[i] = slopes[i] if len(slopes) == n_states else math.nan
 
         return point
 
-    return compile_function(
-        function,
-        adapt,
-        n_states + 1,
-        stop - n_states - 1,
-        n_states,
-        [*range(n_states), *range(n_states + 1, n_states + 1 + n_parameters)],
-    )
+    varying = [*range(n_states), *range(n_inputs, n_inputs + n_parameters)]
+    return compile_function(problem.function, adapt, n_inputs, stop - n_inputs, n_states, varying)

@@ -7,7 +7,7 @@ import numpy as np
 
 from scanfit.ode.homotopy.grid import search_grid
 from scanfit.ode.homotopy.residual import RY
-from scanfit.ode.homotopy.surrogate import Surrogate
+from scanfit.ode.homotopy.surrogate import Surrogate, surrogate_of
 from scanfit.ode.problem.data import Data
 from scanfit.ode.problem.definition import BOUNDARY_VALUE, PARTIAL
 from scanfit.ode.problem.model import CompiledModel
@@ -20,6 +20,7 @@ from scanfit.ode.solving.adaptive import AdaptiveLimit
 from scanfit.ode.solving.boundary_value import BoundaryValueLimit
 from scanfit.ode.solving.deadline import INTERRUPTED, Deadline
 from scanfit.ode.solving.initial_value import InitialValueLimit
+from scanfit.ode.solving.integrate import timetable
 from scanfit.ode.solving.likelihood import FINE, Likelihood
 from scanfit.ode.solving.search import Search, Searcher
 from scanfit.ode.solving.solution import Limit, Solution
@@ -98,7 +99,7 @@ def niches_alone(likelihood: Likelihood, means: Means, hint: Attempt | None) -> 
     for scheme, uneven in GRIDS:
         surrogate = surrogate_at(likelihood, timing, warp=options.method == "gauss-newton")
         if surrogate is None:
-            raise InputError(f"The method {options.method} needs data in time, and these are all of steady states.")
+            raise InputError("The niches need data in time, and no events in a Python function. Use shooting.")
         grid = surrogate.grid("backward-euler" if surrogate.small else scheme, means.refine, uneven)
         guide = Guide(likelihood, surrogate, grid, timing, options, draws, means.workers)
         starts = guide.starts_from(guide.searcher.run(None, means.deadline))
@@ -117,7 +118,8 @@ def on_fixed_grid(likelihood: Likelihood, scheme: str, means: Means, hint: Attem
     model = likelihood.model
     _require_fixed_times(likelihood, scheme)
     # Switches that move stay within the panels, as there is no one place for them.
-    surrogate = surrogate_at(likelihood, np.ones(len(model.names)), warp=False, with_switches=False)
+    events = [timetable(model, np.ones(len(model.names)), e, times) for e, times in enumerate(likelihood.times)]
+    surrogate = surrogate_of(model, likelihood.data, events, warp=False)
     assert surrogate is not None
     grid, limit = surrogate.grid(scheme, means.refine or 1), InitialValueLimit(likelihood, means.workers)
     searcher = Searcher(grid, likelihood.data, means.options, means.rng, means.workers)
@@ -193,6 +195,8 @@ def _require_fixed_times(likelihood: Likelihood, scheme: str) -> None:
         "noise other than normal with known sigmas": not all(noise.is_known(problem.placeholders) for noise in noises)
         or bool((likelihood.data.row_parameters >= 0).any()),
         "observables that differ between measurements": bool(observed & {*problem.placeholders}),
+        "events in a Python function": bool(problem.function and problem.events),
+        "an experiment with no data after its start": any(len(times) < 2 for times in likelihood.times),
         "priors": any(quantity.prior for quantity in model.free.values()),
     }
     for what, is_used in lacking.items():

@@ -36,10 +36,9 @@ def _is_timed(likelihood: Likelihood) -> bool:
     return not (switches.watched or switches.conditions)
 
 
-def surrogate_at(likelihood: Likelihood, free: Floats, warp: bool, with_switches: bool = True) -> Surrogate | None:
-    """With its events, and its watched switches, where they are at these values."""
-    happened = [[one for one in own if with_switches or one[1] >= 0] for own in happenings_at(likelihood, free)]
-    return surrogate_of(likelihood.model, likelihood.data, happened, warp)
+def surrogate_at(likelihood: Likelihood, free: Floats, warp: bool) -> Surrogate | None:
+    """With its events and switches where they are at these values."""
+    return surrogate_of(likelihood.model, likelihood.data, happenings_at(likelihood, free), warp)
 
 
 def expected_work(grid: Grid, steps: float) -> float:
