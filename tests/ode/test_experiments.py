@@ -52,7 +52,7 @@ def test_a_dose_response_at_steady_state_and_a_time_course_are_fitted_together(t
     problem = TURNOVER | {"data": {"experiment": "run"}}
     fit = ode.fit(problem, table, seed=1)
     assert fit.converged and fit.parameters == pytest.approx(RATES, rel=1e-6)
-    assert len(fit.plot().axes[0].child_axes) == 1  # the mark of the steady state
+    assert [text.get_text() for text in fit.plot().axes[0].texts] == ["\N{INFINITY}"]
     table.to_csv(tmp_path / "runs.csv", index=False)
     again = ode.simulate(problem | {"data": {"experiment": "run", "file": tmp_path / "runs.csv"}}, RATES).to_frame()
     assert ode.evaluate(problem, RATES, again).misfit < 1e-15

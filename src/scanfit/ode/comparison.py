@@ -179,7 +179,7 @@ def compare(
     stated = next(iter(checked.values())).by_likelihood
     # On a grid the sigmas are known, and what its check adds to chi-squared it adds to twice nllh.
     nllh = [
-        fit.nllh + (0 if fit.search else (own - fit.misfit) / 2) if stated and fit.nllh is not None else None
+        fit.nllh + ((own - fit.misfit) / 2 if fit.on_a_grid else 0) if stated and fit.nllh is not None else None
         for fit, own in zip(fits.values(), chi, strict=True)
     ]
     aic = np.array([aic_of(own, misfit, n, count) for own, misfit, count in zip(nllh, chi, n_fitted, strict=True)])

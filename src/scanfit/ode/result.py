@@ -123,6 +123,11 @@ class FitResult(Result):
         """Each fitted value by name, initial values included."""
         return dict(zip(self.names, self.values.tolist(), strict=True))
 
+    @property
+    def on_a_grid(self) -> bool:
+        """Whether the fit solved discrete equations, and did not integrate adaptively."""
+        return self.scheme != "adaptive"
+
     def _columns(self) -> Columns:
         columns: dict[str, Any] = {"parameter": self.names, "value": self.values, "se": self.errors}
         ends = {"low": self.intervals[:, 0], "high": self.intervals[:, 1]}
@@ -220,7 +225,7 @@ class FitResult(Result):
         if self.weights == STATED:
             priors = "" if self.prior_cost is None else f" (the priors add {self.prior_cost:.6g})"
             lines.append(f"Negative log-likelihood {self.nllh:.8g}{priors}; AIC {self.aic:.6g}")
-        grid = "" if self.search else f" on {len(self.discrete.times):,} nodes"
+        grid = f" on {len(self.discrete.times):,} nodes" if self.on_a_grid else ""
         lines.append(
             f"{len(self.data.values):,} measurements; {self.scheme}{grid}; {self.generations} generations, "
             f"seed {self.provenance.seed}"

@@ -125,7 +125,7 @@ def _draw_course(axes: Axes, result: FitResult | EvaluationResult, curves: Curve
         axes.plot(curves.times[own], curves.observed[own, j], color=ink, linewidth=1.2)
         steady = rows & (data.times == np.inf)
         axes.plot(time(data.times[steady]), data.fitted[steady], "_", color=ink, markersize=12)
-        if isinstance(result, FitResult) and result.search is None:  # the fit was on a grid, which may differ
+        if isinstance(result, FitResult) and result.on_a_grid:
             nodes = (result.discrete.experiment == e) & (result.discrete.times <= last)
             axes.plot(result.discrete.times[nodes], result.discrete.observed[nodes, j], ":", color=ink, linewidth=1.2)
             axes.set_title("Dotted: on the grid", loc="right", fontsize=7)

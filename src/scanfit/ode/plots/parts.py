@@ -20,6 +20,7 @@ _DISTINCT_COLOURS = 10
 _MOST_CELLS_PER_VALUE = 4  # an image that would be emptier is drawn as dots
 # Values need a log axis if they span this factor, and on a linear one this share of them would lie in its lowest part.
 _WIDE, _CROWD, _LOWEST_PART = 200, 0.3, 0.03
+_LOG_MARGIN = 1.6  # the factor by which a logarithmic time reaches beyond the data
 _STEADY_GAP = 0.12  # of the axis: how far beyond the last time the steady state is drawn
 
 
@@ -75,13 +76,15 @@ class TimeAxis:
         axes.set_xlabel(self._name)
         if self._least and self._span:
             axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(self._least)), linscale=0.5)
-            axes.set_xlim(left=self._span[0] / 2 if self._span[0] else -self._least / 5)
+            right = self._steady if self.has_steady else self._span[1]
+            axes.set_xlim(self._span[0] / _LOG_MARGIN or -self._least / 5, right * _LOG_MARGIN)
             axes.minorticks_off()
         if self.has_steady:
             limits = axes.get_xlim()
             ticks = [tick for tick in axes.get_xticks() if self._span and limits[0] <= tick <= self._span[1]]
             axes.set_xticks(ticks)
-            axes.secondary_xaxis("bottom").set_xticks([self._steady], ["\N{INFINITY}"])
+            place = axes.get_xaxis_transform()
+            axes.annotate("\N{INFINITY}", (self._steady, 0), (0, -7), place, "offset points", ha="center", va="top")
             axes.set_xlim(limits)
 
 
