@@ -198,3 +198,15 @@ def test_the_command_line_fits_profiles_stores_and_evaluates(cli, tmp_path):
     assert scanfit.load(tmp_path / "at.h5").to_dict() == again
     assert "Give a value for y(0)" in cli.refuses("ode", "evaluate", problem, "--values", "k=1")
     assert "Use --bootstrap" in cli.refuses("ode", "fit", problem, "--profile", "--scheme", "simpson")
+
+
+def test_ctrl_c_prints_the_best_fit_so_far_and_replaces_no_file(cli, tmp_path, monkeypatch):
+    def interrupted(*_, **__):
+        interrupt = KeyboardInterrupt()
+        interrupt.result = best
+        raise interrupt
+
+    best = scanfit.load(Path(__file__).parents[1] / "fixtures" / "v1" / "ode.fit.likelihood.h5")
+    monkeypatch.setattr(ode, "fit", interrupted)
+    assert cli.json("ode", "fit", "any.toml", "--out", tmp_path / "fit.h5", status=130) == best.to_dict()
+    assert not (tmp_path / "fit.h5").exists()
