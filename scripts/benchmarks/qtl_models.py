@@ -18,7 +18,7 @@ from scanfit import Run, qtl
 CROSSES = {"hyper": ("bp", "BB,BA,AA"), "listeria": ("T264", "A,H,B,D,C")}
 TARGET = 20
 OUR_PERMUTATIONS = 400
-PEER_SECONDS = 4.0  # R/qtl gets as many permutations as take about this long, so that starting its workers is little
+PEER_SECONDS = 3.0  # R/qtl gets as many permutations as take about this long, so that starting its workers is little
 
 
 def with_outcome(name):

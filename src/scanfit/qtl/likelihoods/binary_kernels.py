@@ -36,12 +36,13 @@ from scanfit.runtime.lanes import WIDE, Vector, load, minimum, splat, store, whe
 
 # A step is at most 1/damping long, in log-odds. A mixture's stay short, since a genotype whose chance is
 # thrown to 0 has no gradient to come back by. A regression is concave, so its steps may grow while they pay.
-_MIXTURE_DAMPING = 0.25
+_MIXTURE_DAMPING = 0.125
 _FIRST_DAMPING = 0.05
 _LEAST_DAMPING = 1e-6
 _CHANGE = 4.0  # the factor on the damping after a step, and on the length of one that failed
-# Over a step this short a regression is quadratic, to the gain times the step's length. It is taken on trust.
+# Over a step this short the likelihood is quadratic, to the gain times the step's length. It is taken on trust.
 _SHORT_STEP = 0.01
+_UNCHECKED = 8  # factors between checks of a product. Only a step that would be refused anyway can underflow it.
 _PIVOT = 1e-13  # for each individual: information that is rounding error
 # Separation: some individual's chance is within 1 in 3,000 of 0 or 1, with odds 150 times the null model's.
 EXTREME_LOG_ODDS = 8.0
@@ -100,6 +101,7 @@ def fit_binary(
     damping, promised = np.empty(WIDE), np.empty(WIDE)
     plain = mixture and most_steps > 0 and len(trait.covariates) == len(trait.layers) == 1
     chances = np.empty((2, 3, WIDE))
+    true_curvature = plain or not mixture  # and not just the expected one
     least_damping = _MIXTURE_DAMPING if mixture else _LEAST_DAMPING
     for block in range(len(genotypes)):
         best = parameters[block]
@@ -137,7 +139,7 @@ def fit_binary(
                         step[j, lane] = newton[j, lane]
                         promised[lane] += newton[j, lane] * gradient[j, lane]
                         length += abs(newton[j, lane])
-                    if not mixture and length < _SHORT_STEP and promised[lane] * length < SMALLEST_GAIN:
+                    if true_curvature and length < _SHORT_STEP and promised[lane] * length < SMALLEST_GAIN:
                         heights[block, lane] += promised[lane] / 2
                         promised[lane] = 0.0
                         for j in range(size):
@@ -297,7 +299,7 @@ def _score_plain_mixture(
         seen = a * load(chances, (value, 0, 0), WIDE) + b * load(chances, (value, 1, 0), WIDE)
         if three:
             seen += load(priors, (2, i, 0), WIDE) * load(chances, (value, 2, 0), WIDE)
-        product = times_likelihood(product, seen, logs)
+        product = product * seen if i % _UNCHECKED else times_likelihood(product, seen, logs)
         inverse = sign / seen
         a *= inverse
         b *= inverse
