@@ -59,7 +59,7 @@ def test_a_dose_response_at_steady_state_and_a_time_course_are_fitted_together(t
 
 
 def test_the_dosing_example_finds_what_was_planted_and_its_plot_hides_nothing():
-    fit = ode.fit(DATA / "dosing.toml", profile=True, seed=1)
+    fit = ode.fit(DATA / "dosing.toml", search=ode.Search(method="shooting"), profile=["ka"], seed=1)
     truth = np.array([1.3, 0.11, 0.45, 0.3, 0.08])
     assert fit.converged and (np.abs(fit.values - truth) < 3 * fit.errors).all()
     figure = fit.plot()
