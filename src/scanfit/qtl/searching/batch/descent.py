@@ -24,6 +24,8 @@ from scanfit.runtime.tasks import STOP, task
 # A trait's effort for one group of nodes, in nanoseconds, with a typical share of the factor.
 _GROUP_EFFORT = 40.0
 _ENTRY_EFFORT = 0.5  # for each entry of the matrix and each target
+_FIT_ERROR = 1e-6  # in RSS1/RSS0, of a sound fit whose least pivot is near the tolerance
+_TOLERANCE_STEP = 10.0
 
 
 @task
@@ -252,7 +254,8 @@ def _gather(job: Round, own: Workspace, number: int, level: int, lane: int) -> b
         survivors.traits[here, count] = trait
         survivors.origins[here, count] = origin_of(job, level, place) + lane
         limit = job.tallies.limits[np.uint64(number), np.uint64(trait)]
-        count += np.uint64(survivors.bounds[here, k, np.uint64(lane)] < limit)
+        survivors.floors[count] = bound = survivors.bounds[here, k, np.uint64(lane)]
+        count += np.uint64(bound < limit)
     survivors.counts[here] = count
     return bool(count > 0)
 
@@ -269,7 +272,12 @@ def _fit_models(job: Round, own: Workspace, fit: Fit, targets: Floats, number: i
         for v in range(job.targets.shape[1]):
             for at in range(0, targets.shape[1], WIDE):
                 store(targets, (n_fixed + v, at), load(job.targets, (trait, v, at), WIDE))
-        value = unexplained(fit, n_loci, pairs, len(pairs), job.regressor.tables.tolerance)
+        # A fit below its own bound has kept a dependent column, whose pivot was all rounding error.
+        floor, tolerance = max(own.survivors.floors[k], 0.0) - _FIT_ERROR, job.regressor.tables.tolerance
+        value = -math.inf
+        while value < floor and tolerance < 1.0:
+            value = unexplained(fit, n_loci, pairs, len(pairs), tolerance)
+            tolerance *= _TOLERANCE_STEP
         if value < tallies.limits[number, trait]:
             tallies.values[number, trait] = value
             tallies.limits[number, trait] = value * (1 - job.greed) - IMPROVEMENT

@@ -28,7 +28,6 @@ _LOCUS_CM = 19.0  # the genome holds an independent test for each stretch of thi
 _CONE_SHARE = 0.47  # of a degree of freedom, for each of a segment's side directions
 _NEAR_SHARE = 1.0  # and if another locus is near,
 _NEAR_CM = 2.0  # which is within this of its segment
-_ADDITIVE_TESTS = 1.0  # a factor on the tests; additive models share their loci, so a trait's best prunes more
 
 # Nanoseconds.
 _BLOCK_NS = 4e7  # the rounds
@@ -128,7 +127,7 @@ class Workload:
         length = float(np.diff(segments.axis[homes]).sum())
         n_tests = len(self._plan.wirings) * (length / _LOCUS_CM + len(homes)) ** n_loci / math.factorial(n_loci)
         n_free = space.sample.n - self._n_targets
-        best = _typical_maximum(n_tests * (1.0 if self._plan.pairs else _ADDITIVE_TESTS), sizes[-1], n_free)
+        best = _typical_maximum(n_tests, sizes[-1], n_free)
         two_near = min(1 / len(segments) + 2 * _NEAR_CM / (length + _NEAR_CM), 1.0)
         all_far = (1 - two_near) ** math.comb(n_loci, 2)
         levels = []

@@ -123,6 +123,7 @@ class Survivors(NamedTuple):
     box_counts: Ints
     traits: Ints  # (levels, traits): those that passed the node that the path goes through
     counts: Ints
+    floors: Floats  # (traits,): the bounds of those that were listed last
     origins: Ints  # where their right-hand sides there start in `sides`
     sides: Floats  # (levels, traits, targets, columns, lanes), flat
     passed: Ints  # (levels, traits): the places, in the level above, of those that passed some lane of the group
@@ -184,6 +185,7 @@ def new_workspace(job: Round) -> Workspace:
         box_counts=_list(NARROW),
         traits=_table(n_levels, n_traits),
         counts=_list(n_levels),
+        floors=aligned_list(n_traits),
         origins=_table(n_levels, n_traits),
         sides=aligned_list(n_levels * n_traits * n_targets * m * NARROW),
         passed=_table(n_levels, n_traits + 1),
