@@ -4,7 +4,7 @@ from scanfit.runtime.errors import InputError
 
 MOST_STATES = 150
 MOST_PARAMETERS = 300
-MOST_PARTS_IN_ALL = 100_000  # of the equations
+MOST_PARTS_IN_ALL = 10_000  # of the equations, which take minutes to compile at this size
 
 
 def _require(count: int, most: int, what: str, name: str) -> None:
