@@ -2,7 +2,8 @@
 
 The optimum is the nominal value, or the peer's best if that is lower; within 0.1 counts. The peer's time is its CPU
 over its successes. Ours is the CPU until the search holds the optimum, summed over the seeds, over our successes; the
-time until a fit ends by itself is in scripts/trials/petab.py. Neither includes reading the problem or compiling.
+time until a fit ends by itself is in scripts/trials/petab.py. Neither includes reading the problem or compiling,
+except for our niches' formulas if they are not in the cache.
 Each part is noted in a folder as it ends, and a second run goes on from there.
 """
 

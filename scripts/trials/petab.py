@@ -130,7 +130,7 @@ def nominal(options: argparse.Namespace, scratch: Path) -> bool:
     return all(gap <= AGREES for gap in gaps)
 
 
-class Reached(BaseException):
+class Stopped(BaseException):
     """Ends a fit that need go no further."""
 
 
@@ -138,7 +138,7 @@ class Reached(BaseException):
 def watching(target: float, cpu_limit: float | None, stop: bool) -> Iterator[dict[str, float]]:
     """Notes the seconds of CPU from the start of the search until its best objective is at the target.
 
-    With `stop`, the fit ends there. At the limit it is interrupted, as by Ctrl-C.
+    With `stop`, the fit ends there, or at the limit. Without, the limit interrupts it as Ctrl-C would.
     """
     times: dict[str, float] = {}
 
@@ -148,10 +148,13 @@ def watching(target: float, cpu_limit: float | None, stop: bool) -> Iterator[dic
         if name == "best" and value is not None and value.objective <= target + REACHED:
             times.setdefault("to_optimum", time.process_time() - times["start"])
             if stop:
-                raise Reached
+                raise Stopped
+
+    def at_limit(*_: Any) -> None:
+        raise Stopped if stop else KeyboardInterrupt
 
     if cpu_limit:
-        signal.signal(signal.SIGPROF, lambda *_: signal.raise_signal(signal.SIGINT))
+        signal.signal(signal.SIGPROF, at_limit)
         signal.setitimer(signal.ITIMER_PROF, cpu_limit)
     try:
         with mock.patch.object(Optima, "__setattr__", note, create=True):
@@ -162,10 +165,9 @@ def watching(target: float, cpu_limit: float | None, stop: bool) -> Iterator[dic
 
 
 def compile_for(problem: Path) -> float:
-    """The seconds of CPU that a fit takes if it is stopped at once, most of them for compiling."""
-    before = time.process_time()
-    ode.fit(problem, search=ode.Search(time_limit=0.01), seed=0, run=Run(threads=1))
-    return time.process_time() - before
+    """The seconds of CPU until a search has its first fit. What only the niches need is compiled later."""
+    settings = Settings(time_limit=None, cpu_limit=None, until_reached=True, threads=1)
+    return one_fit(problem, 0, math.inf, settings)["cpu"]
 
 
 def one_fit(problem: Path, seed: int, target: float, settings: Settings) -> dict[str, Any]:
@@ -175,7 +177,7 @@ def one_fit(problem: Path, seed: int, target: float, settings: Settings) -> dict
     with watching(target, settings.cpu_limit, settings.until_reached) as times:
         try:
             result = ode.fit(problem, search=search, seed=seed, run=Run(threads=settings.threads))
-        except Reached:
+        except Stopped:
             result = None
         except KeyboardInterrupt as interruption:
             if time.process_time() - cpu < (settings.cpu_limit or math.inf) - 1:
