@@ -1,4 +1,5 @@
 import runpy
+from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
 
@@ -174,3 +175,12 @@ def test_the_tests_hold_their_level(name):
     case = trial["CASES"][name]
     counts, certified = trial["rejections"](case, range(40), 19)
     assert certified == (0 if "uncertified" in name else 40) and not trial["faults"](case, counts, 40)
+
+
+def test_a_model_that_won_by_a_false_value_is_not_called_certified(monkeypatch):
+    cross, honest = backcross([("1", 20, 1.0)]), ModelSearch.best
+    sound = qtl.search(cross, "y", loci=2)
+    monkeypatch.setattr(ModelSearch, "best", lambda *arguments: replace(honest(*arguments), value=0.01))
+    misled = qtl.search(cross, "y", loci=2)
+    assert sound.certified and "dependent" not in str(sound.notes)
+    assert not misled.certified and "too nearly dependent" in str(misled.notes) and misled.lod == sound.lod

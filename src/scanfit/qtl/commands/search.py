@@ -227,6 +227,7 @@ def search(
             tested, gained = test.run()
         best = models.best(study, tested)
         regression, points = models.fitted(study, best)
+        best = models.confirmed(study, best, regression)
         if regression.has_opposed_pair() and (apart := models.without_close_pairs([study])[0]):
             if not best.certified and models.outdoes(apart, regression):
                 regression, points = apart.regression, apart.points

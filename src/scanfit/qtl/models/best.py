@@ -26,6 +26,9 @@ from scanfit.runtime.workers import Serial, Workers
 # In the model that is shown beside one with a close pair. If the limit were just that of "close", the same pair
 # would often come back, pushed apart to it: hyper's does.
 APART_CM = 50.0
+# Of RSS1/RSS0. The search's quick fit and the full one agree to 1e-8 on an ordinary model, and to 1e-4 where loci
+# nearly coincide. On a model that is singular to rounding, the quick fit can be wrong in its first digit.
+_MOST_DISAGREEMENT = 1e-3
 _LONG_TASK_SECONDS = 10.0
 _MOST_WASTE = 1.15  # the factor by which halving a task may raise the whole work
 _LEAST_SECONDS = 0.01  # that one trait's own search takes, however small it is
@@ -172,6 +175,17 @@ class ModelSearch:
             return self._regression(study, list(map(space.locate_on_axis, best.loci))), space.nearest_points(best.loci)
         points = leftmost(self._fitter, self._targets(study), best.loci, plan.pairs, self._here)
         return self._at(study, points), points
+
+    def confirmed(self, study: Study, best: BestModel, regression: Regression) -> BestModel:
+        """A model that won by a value which its full fit does not bear out proves nothing."""
+        shortfall = regression.rss / regression.null_rss - best.value
+        if self.plan.method in DIRECT_METHODS or shortfall <= _MOST_DISAGREEMENT:  # DIRECT's values are of cubics
+            return best
+        study.notes.warn(
+            f"The search for {study.trait} ended on a model whose terms are too nearly dependent to rank it. Its LOD "
+            "is right, but a better model may exist. Use fewer loci or interactions, or a greater --min-distance."
+        )
+        return replace(best, certified=False, floor=0.0)
 
     def profiles(self, study: Study, points: Ints) -> Profiles:
         return profiles_of(self._fitter, self._targets(study), points, self.plan.pairs, self._here)

@@ -131,6 +131,7 @@ class ManyTraitSearch:
             except InputError as error:
                 remarks.problems[study.trait] = str(error)
                 continue
+            best = models.confirmed(study, best, regression)
             self._enter(regression, table, row)
             table.certified[row] = best.certified
             table.exhausted[row] = best.exhausted
