@@ -67,7 +67,7 @@ def combined(likelihood: Likelihood, means: Means, hint: Attempt | None) -> list
     search.run([] if hint is None else _borrowed(likelihood.model, hint))
     best, limit = search.optima.best, AdaptiveLimit(likelihood, means.workers)
     assert best is not None
-    solution = limit.best(best.values, polish=means.deadline.reason != INTERRUPTED)
+    solution = limit.best(best.values, polish=not means.deadline.reason)
     assert solution.evaluation is not None
     report = search.optima.report(search.starts, search.stopped, search.source)
     report.values[0], report.objective[0] = solution.free, solution.evaluation.objective
@@ -104,7 +104,7 @@ def niches_alone(likelihood: Likelihood, means: Means, hint: Attempt | None) -> 
         guide = Guide(likelihood, surrogate, grid, timing, options, draws, means.workers)
         starts = guide.starts_from(guide.searcher.run(None, means.deadline))
         fits = shots(np.vstack([starts, *([] if hint is None else _borrowed(model, hint))]), _TRIAL)
-        solution = limit.best(fits.values[np.argmin(fits.objective)], polish=means.deadline.reason != INTERRUPTED)
+        solution = limit.best(fits.values[np.argmin(fits.objective)], polish=not means.deadline.reason)
         attempts.append(_attempt(solution, limit, guide.searcher, means.deadline, surrogate))
         promised = np.inf if likelihood.stated else _ABOVE_TOP_NICHE * guide.searcher.population.parts[-1, RY]
         if _stands(solution, limit, promised) or means.deadline.passed():

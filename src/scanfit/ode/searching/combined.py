@@ -251,7 +251,7 @@ class CombinedSearch:
         optima = self.optima
         limit = self._promising(min(fits[0].objective, optima.best.objective if optima.best else np.inf))
         promising = [fit for fit in fits if fit.objective <= limit]
-        if promising and not self.deadline.reason:
+        if promising and not self.deadline.passed():
             steps = max(fit.steps for fit in promising)
             measured = self.shots(
                 _values(promising), FINE._replace(iterations=0), np.zeros_like(_values(promising), int)

@@ -97,5 +97,7 @@ def dense_curves(likelihood: Likelihood, free: Floats) -> Curves:
         start, stop = own[0], own[np.isfinite(own)][-1]
         jumps = np.array([time for time, _, _ in happenings(model, free, e, own)] if model.problem.events else [])
         marks = np.concatenate([jumps, jumps - _JUST_BEFORE * (stop - start), np.linspace(start, stop, _DENSE_TIMES)])
+        if stop > start and own[1] - start < (stop - start) / _DENSE_TIMES:  # data that are spaced by factors
+            marks = np.append(marks, start + np.geomspace((own[1] - start) / 10, stop - start, _DENSE_TIMES))
         times.append(np.union1d(own, marks[(marks >= start) & (marks <= stop)]))
     return curves_of(model, free, times)

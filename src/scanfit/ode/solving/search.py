@@ -60,7 +60,7 @@ class Search:
     shooting
         Whether shooting runs beside the niches of "gauss-newton", in an initial-value problem whose scheme is "auto".
     time_limit
-        In seconds. The search then ends with the best so far, which is still refined and checked.
+        In seconds. The search then ends with the best so far, which is checked but not refined.
     """
 
     method: str = "gauss-newton"
