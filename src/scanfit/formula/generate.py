@@ -10,6 +10,7 @@ Names have been replaced by numbered slots before they get here, so no user's te
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -156,6 +157,16 @@ class _Program:
         return lines, {int(name[1:]): total(name) for name in shares if name not in self.parts}
 
 
+def _renamed(lines: Sequence[str], suffix: str) -> list[str]:
+    """With a suffix on each name that they assign. Numba reads a whole function again for each that is set twice."""
+    assigned = {line.partition(" = ")[0] for line in lines}
+
+    def renamed(word: re.Match[str]) -> str:
+        return word[0] + suffix if word[0] in assigned else word[0]
+
+    return [re.sub(r"\w+", renamed, line) for line in lines]
+
+
 def generate(outputs: Sequence[Term], n_inputs: int, n_parameters: int, varying: Sequence[int]) -> str:
     """A module with the function `evaluate`, and `PATTERN`: the (output, variable) of each derivative that it gives."""
     program = _Program(varying)
@@ -167,16 +178,16 @@ def generate(outputs: Sequence[Term], n_inputs: int, n_parameters: int, varying:
     pattern: list[tuple[int, int]] = []
     for row, result in enumerate(results):
         lines, slopes = program.derivatives(result)
-        derived += lines
         for slot in sorted(slopes):
-            derived.append(f"slopes[{len(pattern)} * stride + k] = {slopes[slot]}")
+            lines.append(f"slopes[{len(pattern)} * stride + k] = {slopes[slot]}")
             pattern.append((row, slot))
+        derived += _renamed(lines, f"_{row}")
 
     def loop(body: list[str]) -> list[str]:  # LLVM moves what depends on the parameters alone out of it
         return ["    for k in range(start, stop):", *(f"        {line}" for line in body or ["pass"])]
 
     body = [f"v{n_inputs + i} = parameters[{i}]" for i in range(n_parameters)]
-    body += ["if order:", *loop(plain + derived), "else:", *loop(plain), "return 0.0"]
+    body += ["if order:", *loop(plain + derived), "else:", *loop(_renamed(plain, "_")), "return 0.0"]
     return "\n".join(
         [
             "import math",
