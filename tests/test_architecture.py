@@ -92,3 +92,8 @@ def test_no_kernel_calls_isfinite():
         text = path.read_text(encoding="utf-8")
         has_kernels = re.search(r"^@(leaf|inline|kernel|routine|task|\w+_function)\b", text, re.MULTILINE)
         assert not (has_kernels and "isfinite" in text), path
+
+
+def test_no_file_takes_a_lock_that_a_fork_could_leave_held():
+    """Python 3.11's cached property has one. Use that of `runtime/properties.py`."""
+    assert not [module for module, path in FILES.items() if "functools.cached_property" in imported_by(path)]

@@ -1,7 +1,5 @@
 """Fits curves that share a model: from their start if they have one, and from a searched one if that will not do."""
 
-from functools import cached_property
-
 import numpy as np
 
 from scanfit.curve.inference import Fitted
@@ -18,6 +16,7 @@ from scanfit.optimize.constraints import box
 from scanfit.optimize.newton import METHODS, Rules
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.lanes import NARROW
+from scanfit.runtime.properties import cached_property
 from scanfit.runtime.workers import Serial, Workers
 
 _POINTS_IN_TASK = 40_000

@@ -1,7 +1,6 @@
 """The values of an HDF5 dataset that another program wrote, as that program meant them."""
 
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,6 +11,7 @@ from scanfit.io.arrays import REAL_KINDS, as_text, with_gaps
 from scanfit.io.hdf5 import damaged
 from scanfit.runtime.arrays import Array
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.properties import cached_property
 
 Found: TypeAlias = dict[str, Array | InputError]  # columns, or why they cannot be read
 

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
@@ -12,6 +11,7 @@ from scanfit.io.store import axes
 from scanfit.qtl.options import Grid, names
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, counted, unknown
+from scanfit.runtime.properties import cached_property
 
 NO_CALL, AA, AB, BB, NOT_BB, NOT_AA = range(6)
 FEMALE, MALE, UNKNOWN_SEX = 0, 1, -1

@@ -1,6 +1,5 @@
 """Random places, widths, frequencies and sizes, all measured by each curve's own points."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from scanfit.curve.search import clues
 from scanfit.curve.search.sample import Sample
 from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.properties import cached_property
 
 _POSITIVE = 0.8  # people write formulas so that most parameters are positive
 _GUIDED = 0.6  # of places and frequencies follow the residuals; the rest are blind, in case those mislead

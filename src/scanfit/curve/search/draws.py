@@ -1,7 +1,5 @@
 """Candidate starts for a model: wholly new ones, and the best so far with one of its parts drawn again."""
 
-from functools import cached_property
-
 import numpy as np
 
 from scanfit.curve.model import WAVES, CurveModel
@@ -9,6 +7,7 @@ from scanfit.curve.search.by_formula import FormulaDraw, summands
 from scanfit.curve.search.by_units import draw_by_units, units_of
 from scanfit.curve.search.chance import Chance
 from scanfit.runtime.arrays import Array, Floats
+from scanfit.runtime.properties import cached_property
 
 _BY_UNITS = 0.15  # of a formula's draws, for the formulas whose parts mislead
 _LARGEST_PART = 4  # parameters; a peak or a damped wave has no more that are not linear

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from scanfit.curve.kernel import Points
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.properties import cached_property
 
 _MOST_CURVES, _MOST_POINTS = 1000, 100_000  # at a time, which holds their draws and spectra to some tens of MB
 

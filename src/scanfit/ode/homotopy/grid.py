@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from scanfit.ode.problem.definition import BOUNDARY_VALUE, PARTIAL
 from scanfit.ode.problem.model import CompiledModel
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.properties import cached_property
 
 # For each step of a panel: how many nodes back its quadrature starts, and the weights. Simpson's
 # two steps integrate the parabola through a panel's ends and its middle, which is Lobatto IIIA.

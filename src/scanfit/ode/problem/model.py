@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from scanfit.ode.problem.switches import Timeline, event_formulas, find_switches
 from scanfit.optimize.constraints import Limits
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, listing
+from scanfit.runtime.properties import cached_property
 
 _PROBES = 64  # random points, over six decades, at which a derivative's coefficient is looked for
 _LINEAR_RELATIVE, _LINEAR_ABSOLUTE = 1e-7, 1e-9  # an inequality is linear if it departs by no more than rounding

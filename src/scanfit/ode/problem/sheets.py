@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from scanfit.io.frame import Frame
 from scanfit.ode.problem.clock import Times, column_times
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, listing, unknown
+from scanfit.runtime.properties import cached_property
 
 _VALUE_NAMES = ("value", "values", "measurement", "dv")
 

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from scanfit.io.source import read_source
 from scanfit.io.table import TEXT, Table
 from scanfit.ode.problem.sheets import Layout, Sheet, long_layout
 from scanfit.runtime.errors import InputError, Notes, counted, unknown
+from scanfit.runtime.properties import cached_property
 
 _TEXT_KEYS = ("file", "dataset", "time", "space", "experiment", "observable", "value", "time_unit", "date_format")
 _STARTS_WITH_NUMBER = re.compile(r"[\s,;]*[-+]?[\d.]+(e[-+]?\d+)?([\s,;]|$)", re.IGNORECASE)

@@ -2,7 +2,6 @@
 
 import datetime as dt
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from scanfit.ode.problem.sheets import Sheet
 from scanfit.ode.problem.tables import Tables
 from scanfit.runtime.arrays import Floats, Ints
 from scanfit.runtime.errors import InputError, Notes, unknown
+from scanfit.runtime.properties import cached_property
 
 _SHORT_UNITS = {"s": "seconds", "sec": "seconds", "min": "minutes", "h": "hours", "hr": "hours", "d": "days"}
 

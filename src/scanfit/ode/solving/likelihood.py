@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from scanfit.ode.solving.readings import build_readings
 from scanfit.ode.solving.track import FAILURES, SOLVED, Accuracy
 from scanfit.optimize import status
 from scanfit.runtime.arrays import Array, Floats, Ints
+from scanfit.runtime.properties import cached_property
 from scanfit.runtime.workers import Serial, Workers
 
 

@@ -8,8 +8,6 @@ whatever is missing or mistyped. An F2's dominance score is the product of two g
 third vector for each interval, with the weights a^2, b^2 and ab.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from scanfit.qtl.cross import NO_CALL, Cross, genotype_pairs, is_sex_linked, marker_rows
@@ -19,6 +17,7 @@ from scanfit.qtl.genetics.maps import grid_positions, haldane_distance, recombin
 from scanfit.qtl.options import Grid
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.properties import cached_property
 
 TIED_CM = 1e-6  # positions closer than this count as one, as on a jittered map
 _SAME_SCORE = 1e-7  # tied markers whose scores differ by less are one marker

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from scanfit.qtl.searching.wiring import Interactions, Pairs, as_array, parse_in
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints
 from scanfit.runtime.errors import InputError
+from scanfit.runtime.properties import cached_property
 from scanfit.runtime.workers import Serial, Workers
 
 # In the model that is shown beside one with a close pair. If the limit were just that of "close", the same pair

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from scanfit.qtl.scanning.two_locus_sweeps import TilePair, sweep_unlinked
 from scanfit.qtl.setup.sample import TOLERANCE, Sample
 from scanfit.runtime.arrays import Floats, Ints, aligned_zeros, padded, reused, round_up
 from scanfit.runtime.lanes import WIDE
+from scanfit.runtime.properties import cached_property
 
 _MOST_POSITIONS = 128
 _MOST_VECTORS = 48  # with these two limits, a task's arrays stay near the size of a core's cache

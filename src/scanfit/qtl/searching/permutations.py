@@ -5,7 +5,7 @@ A permutation test holds its level only if the trait's LOD comes from the very s
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from scanfit.qtl.searching.space import Space
 from scanfit.qtl.setup.study import Study
 from scanfit.runtime.arrays import Array, Floats, Ints, round_up
 from scanfit.runtime.checkpoint import Outcome
+from scanfit.runtime.properties import cached_property
 from scanfit.runtime.workers import Workers
 
 _BLOCK = 16  # permutations in one matrix product, whose last bits could depend on its shape

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import chain, combinations_with_replacement
 
 import numpy as np
@@ -18,6 +17,7 @@ from scanfit.runtime.arrays import Array, Floats, Ints, padded
 from scanfit.runtime.errors import InputError
 from scanfit.runtime.lanes import WIDE
 from scanfit.runtime.memory import require_memory
+from scanfit.runtime.properties import cached_property
 from scanfit.runtime.workers import Workers
 
 LARGEST_GRAM = 10_000  # extended basis vectors: 800 MB

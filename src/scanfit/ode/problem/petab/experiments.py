@@ -6,7 +6,6 @@ changed in the course of an experiment becomes a state with no slope.
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from scanfit.ode.problem.petab.slots import Phase, Slots
 from scanfit.ode.problem.sbml.model import CLOCK, SbmlModel
 from scanfit.ode.problem.sbml.system import Scope, System
 from scanfit.runtime.errors import InputError, unknown
+from scanfit.runtime.properties import cached_property
 
 TIME = "time"
 _WHEN = "time(row)"
