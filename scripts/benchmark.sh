@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs every benchmark beside its peer, which takes about 40 minutes. See docs/benchmarks.md for what it needs.
+# Runs every benchmark beside its peer, which takes over an hour. See docs/benchmarks.md for what it needs.
 extras=bench
 source "$(dirname "$0")/setup.sh"
 failed=0
