@@ -3,7 +3,7 @@
 extras=bench
 source "$(dirname "$0")/setup.sh"
 failed=0
-for job in machine startup qtl significance ode curve assay runs; do
+for job in machine startup qtl qtl_models significance ode curve assay runs; do
   python "scripts/benchmarks/$job.py" || failed=1
 done
 exit $failed
