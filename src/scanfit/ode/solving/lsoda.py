@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from scanfit.runtime.arrays import Floats
+from scanfit.runtime.compiler.forks import fork_safe_lock
 
 _MOST_CALLS = 400_000  # of the slope, which is a few seconds' work
 _MOST_STEPS = 50_000  # between two of the times
@@ -24,10 +24,7 @@ _LEAST_SIZE = 1e-12  # of the largest state's, for one that seems to be zero
 _ROUNDING = 1e-9  # of the span: a time that is missed by less has been reached
 
 # Older releases of SciPy keep LSODA's state in globals. The slope needs the GIL, so taking turns costs little.
-# A fork waits for its turn too: the child would inherit a lock that no thread of its own is going to release.
-_TURN = threading.Lock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_TURN.acquire, after_in_parent=_TURN.release, after_in_child=_TURN.release)
+_TURN = fork_safe_lock(threading.Lock())
 
 
 class _TooLong(Exception):
